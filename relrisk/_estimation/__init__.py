@@ -1,0 +1,1 @@
+"""Estimation on arrays: the optimiser, covariances, and each estimator."""

@@ -1,0 +1,38 @@
+"""Long work: seeded tasks on joblib workers, with a progress bar once it has taken a while."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from relrisk._typing import Array
+
+
+def progress_bar(total: int, label: str) -> Any:
+    from tqdm import tqdm
+
+    return tqdm(total=total, desc=label, delay=3, leave=False, mininterval=0.5)
+
+
+def draw_seeds(seed: Any, n_tasks: int) -> Array:
+    """A seed for each task, so that no answer depends on which worker ran it."""
+    return np.random.default_rng(seed).integers(2**63, size=n_tasks)
+
+
+def _run(task: Callable[[np.random.Generator], Any], seeds: Array) -> list[Any]:
+    return [task(np.random.default_rng(seed)) for seed in seeds.tolist()]
+
+
+def run_seeded(
+    task: Callable[[np.random.Generator], Any], seeds: Array, n_jobs: int | None, label: str
+) -> list[Any]:
+    from joblib import Parallel, delayed
+
+    batches = np.array_split(seeds, min(len(seeds), 100))
+    workers = Parallel(n_jobs, return_as="generator")
+    results: list[Any] = []
+    with progress_bar(len(seeds), label) as bar:
+        for batch in workers(delayed(_run)(task, own) for own in batches):
+            results += batch
+            bar.update(len(batch))
+    return results

@@ -1,0 +1,1 @@
+"""Likelihoods on arrays: value, scores and information, summed over blocks of rows."""
