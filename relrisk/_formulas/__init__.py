@@ -1,0 +1,1 @@
+"""The one way in for tables: rows, dtypes, the coding of variables, designs and names."""

@@ -1,0 +1,228 @@
+"""Design matrices, coded and named as patsy does it, from state that can be saved."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import patsy
+from patsy.contrasts import code_contrast_matrix
+from patsy.redundancy import pick_contrasts_for_term
+
+from relrisk._errors import listing, nearest
+from relrisk._formulas.expressions import Expression
+from relrisk._formulas.syntax import MOST_COLUMNS, Term, Terms, term_name
+from relrisk._formulas.table import Table
+from relrisk._formulas.tally import Tally, refuse_numeric_text, warn_of_twins
+from relrisk._likelihoods.blocks import each_block
+from relrisk._records import record
+from relrisk._typing import Array
+
+
+@record("factor")
+@dataclass(frozen=True, eq=False)
+class Factor:
+    expression: Expression
+    levels: tuple[Any, ...] | None  # None for numbers
+    width: int = 1
+
+    def values(self, table: Table) -> Array:
+        """Codes, or a line for each column of numbers."""
+        column = self.expression.evaluate(table)
+        if self.levels is not None:
+            return column.recoded(self.levels)
+        return np.atleast_2d(column.numbers())
+
+
+@record("product")
+@dataclass(frozen=True, eq=False)
+class Product:
+    """Columns that are products of factors, the first factor's varying fastest."""
+
+    term: str
+    names: tuple[str, ...]
+    codes: tuple[str, ...]
+    contrasts: tuple[Array | None, ...]  # a line for each column; None for numbers
+
+
+@record("design")
+@dataclass(frozen=True, eq=False)
+class Design:
+    factors: dict[str, Factor]
+    products: tuple[Product, ...]
+
+    @property
+    def names(self) -> list[str]:
+        return [name for product in self.products for name in product.names]
+
+    @property
+    def terms(self) -> list[str]:
+        """The term of each column."""
+        return [product.term for product in self.products for _ in product.names]
+
+    @property
+    def columns(self) -> list[Any]:
+        return columns_of(factor.expression for factor in self.factors.values())
+
+    def build(self, table: Table, known: dict[str, Array] | None = None) -> Array:
+        """The matrix, a line for each column. `known` shares factors' values between designs."""
+        known = {} if known is None else known
+        for code, factor in self.factors.items():
+            if code not in known:
+                known[code] = factor.values(table)
+        matrix = np.empty((len(self.names), len(table)))
+
+        def fill(block: slice) -> None:
+            first = 0
+            for product in self.products:
+                lines: Any = 1.0
+                for i, (code, contrast) in enumerate(
+                    zip(product.codes, product.contrasts, strict=True)
+                ):
+                    own = known[code][..., block]
+                    own = own if contrast is None else contrast.take(own, axis=1)
+                    own = own.astype(float, copy=False)
+                    lines = (own[:, None] * lines).reshape(len(own) * len(lines), -1) if i else own
+                matrix[first : first + len(product.names), block] = lines
+                first += len(product.names)
+
+        if len(table):
+            list(each_block(fill, len(table), len(matrix)))
+        return matrix
+
+
+def columns_of(expressions: Iterable[Expression]) -> list[Any]:
+    return list(dict.fromkeys(name for each in expressions for name in each.columns))
+
+
+class Covariate(NamedTuple):
+    factor: Factor
+    contrast: Any = None
+
+
+def read_covariate(expression: Expression, found: Tally, names: Mapping[str, Any]) -> Covariate:
+    """Numbers or categories; and if categories, which, in what order and how coded."""
+    if found.counts is None:
+        if expression.categorical:
+            raise ValueError(f"{expression.name} needs one column inside C(...), not several.")
+        return Covariate(Factor(expression, None, found.width))
+    if not expression.categorical:
+        refuse_numeric_text(found)
+    if not found.complete:
+        raise _too_wide(expression.name, f"over {MOST_COLUMNS:,}")
+    contrast, levels = expression.coding(names)
+    levels = ordered_levels(found, levels)
+    if len(levels) < 2:
+        raise ValueError(
+            f"{expression.name} has the one value {levels[0]!r} in the rows used, so it can "
+            "explain nothing. Remove it from the formula."
+        )
+    warn_of_twins(expression.label, levels)
+    chosen = getattr(contrast, "reference", getattr(contrast, "omit", None))
+    by_place = isinstance(chosen, int) and all(isinstance(level, str) for level in levels)
+    if chosen is not None and chosen not in levels and not by_place:
+        raise unknown_level(expression.label, chosen, levels)
+    return Covariate(Factor(expression, levels), contrast)
+
+
+def ordered_levels(found: Tally, wanted: Any) -> tuple[Any, ...]:
+    """The values that occur, in the order of C(..., levels=) if there is one."""
+    if wanted is None:
+        return tuple(found.values)
+    wanted = [level.item() if isinstance(level, np.generic) else level for level in wanted]
+    for value in set(found.values) - set(wanted):
+        raise ValueError(f"{found.name!r} has the value {value!r}, which levels= lacks; add it.")
+    return tuple(level for level in dict.fromkeys(wanted) if level in (found.counts or {}))
+
+
+def unknown_level(name: Any, level: Any, levels: Sequence[Any]) -> ValueError:
+    return ValueError(
+        f"{name!r} has no level {level!r} in the rows used.{nearest(level, levels)} "
+        f"Its levels are {listing(levels, 20)}."
+    )
+
+
+def _too_wide(name: str, width: str) -> ValueError:
+    return ValueError(
+        f"The term {name} brings the design to {width} columns; the limit is {MOST_COLUMNS:,}. "
+        "If it is an identifier, use it for clusters or strata instead; if it is a measurement, "
+        "make it numeric or group its values."
+    )
+
+
+class _Factors(NamedTuple):
+    factors: Term
+
+
+class Coder:
+    """Codes terms in turn, each without what the earlier ones span."""
+
+    def __init__(self, covariates: Mapping[str, Covariate]) -> None:
+        self._covariates = covariates
+        self._numeric = {code for code, each in covariates.items() if each.factor.levels is None}
+        self._spanned: dict[frozenset[str], set[Any]] = {}
+        self._n_columns = 0
+
+    def code(self, terms: Terms, copies: int = 1) -> list[Product]:
+        """In patsy's order: by their numeric factors, then by degree."""
+        groups: dict[frozenset[str], list[Term]] = {frozenset(): []}
+        for term in terms:
+            groups.setdefault(frozenset(self._numeric.intersection(term)), []).append(term)
+        plans = []
+        for numeric, group in groups.items():
+            for term in sorted(group, key=len):
+                self._count(term, [self._width(code, False) for code in term], 0)
+                spanned = self._spanned.setdefault(numeric, set())
+                for full in pick_contrasts_for_term(_Factors(term), self._numeric, spanned):
+                    codes = tuple(code for code in term if code in numeric or code in full)
+                    self._count(term, [self._width(code, full.get(code)) for code in codes], copies)
+                    plans.append((term, codes, full))
+        return [self._product(*plan) for plan in plans]
+
+    def _width(self, code: str, full: bool | None) -> int:
+        factor = self._covariates[code].factor
+        return factor.width if factor.levels is None else len(factor.levels) - (not full)
+
+    def _count(self, term: Term, widths: list[int], copies: int) -> None:
+        self._n_columns += copies * math.prod(widths)
+        least = max(self._n_columns, math.prod(widths))
+        if least > MOST_COLUMNS or sum(code not in self._numeric for code in term) > 12:
+            raise _too_wide(term_name(term), f"{max(least, MOST_COLUMNS + 1):,} or more")
+
+    def _product(self, term: Term, codes: Term, full: dict[str, bool]) -> Product:
+        contrasts: list[Array | None] = []
+        labels = []
+        for code in codes:
+            factor, contrast = self._covariates[code]
+            name = factor.expression.name
+            if factor.levels is None:
+                contrasts.append(None)
+                suffixes = [f"[{i}]" for i in range(factor.width)] if factor.width > 1 else [""]
+            else:
+                try:
+                    coded = code_contrast_matrix(
+                        full[code], factor.levels, contrast, patsy.Treatment
+                    )
+                    matrix = coded.matrix.reshape(len(factor.levels), len(coded.column_suffixes))
+                except (patsy.PatsyError, ValueError, TypeError) as error:
+                    raise ValueError(
+                        f"The contrast of {name} does not fit its levels: {error}"
+                    ) from None
+                contrasts.append(np.ascontiguousarray(matrix.T, dtype=float))
+                suffixes = coded.column_suffixes
+            labels.append([name + suffix for suffix in suffixes])
+        names = [":".join(reversed(each)) for each in itertools.product(*reversed(labels))]
+        return Product(
+            term_name(term), tuple(names) if codes else ("Intercept",), codes, tuple(contrasts)
+        )
+
+    def design(self, products: Sequence[Product]) -> Design:
+        codes = dict.fromkeys(code for product in products for code in product.codes)
+        return Design({code: self._covariates[code].factor for code in codes}, tuple(products))
+
+
+def code_design(terms: Terms, covariates: Mapping[str, Covariate], copies: int = 1) -> Design:
+    coder = Coder(covariates)
+    return coder.design(coder.code(terms, copies))

@@ -1,0 +1,354 @@
+"""One factor's code: the names it uses, what it learns from the rows, and its values."""
+
+import ast
+import builtins
+import contextlib
+import functools
+import importlib
+import types
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from relrisk._formulas import transforms
+from relrisk._formulas.columns import Column, read_column
+from relrisk._formulas.parts import Parts, Whole, in_memory
+from relrisk._formulas.source import Source
+from relrisk._formulas.syntax import display, spell, unspell
+from relrisk._formulas.table import Table
+from relrisk._formulas.tally import refuse_numeric_text, tally
+from relrisk._records import Borrowed, record
+
+_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_GIVEN = vars(builtins) | {"np": np, "pd": pd} | _PATSY
+
+
+@record("module")
+@dataclass(frozen=True)
+class _Module:
+    name: str
+
+
+@record("expression")
+@dataclass(frozen=True, eq=False)
+class Expression:
+    code: str
+    columns: tuple[Any, ...]
+    borrowed: tuple[Borrowed, ...] = ()
+    # By the place of a call among the code's calls, innermost first: a transform's state, and
+    # the value of a summary such as age.mean(), which new rows must not change.
+    states: dict[int, transforms.State] = field(default_factory=dict)
+    summaries: dict[int, Any] = field(default_factory=dict)
+    # The columns that were numbers (None) or declared categories, which new rows must follow.
+    dtypes: dict[Any, tuple[str, tuple[Any, ...]] | None] = field(default_factory=dict)
+    rowwise: bool = True  # whether a row's value is free of the other rows
+
+    @property
+    def name(self) -> str:
+        return display(self.code)
+
+    @property
+    def categorical(self) -> bool:
+        """Whether it is written C(...)."""
+        return _split(self.code)[1] is not None
+
+    @property
+    def inner(self) -> str:
+        """The code, without C(...) and Q(...)."""
+        return _split(self.code)[0]
+
+    @property
+    def is_column(self) -> bool:
+        return self.inner.isidentifier() and len(self.columns) == 1
+
+    @property
+    def label(self) -> str:
+        """The name of its column, or of its code, on an axis or in an index."""
+        return display(self.inner)
+
+    def evaluate(self, table: Table) -> Column:
+        if self.is_column:
+            return table.columns[self.columns[0]]
+        with self._explained(table):
+            column = _as_column(self.label, self._run(table), len(table))
+        unusable = column.missing
+        if column.values.dtype.kind == "f":
+            unusable = ~np.isfinite(np.atleast_2d(column.values)).all(axis=0)
+        if unusable is not None and unusable.any():
+            row = table.take(unusable.nonzero()[0][:1]).columns
+            inputs = ", ".join(f"{n} is {row[n].series().tolist()[0]!r}" for n in self.columns)
+            raise ValueError(
+                f"{self.label} is infinite or undefined in row "
+                f"{table.row_label(unusable.argmax())!r}, where {inputs}. Change the expression, "
+                "or leave such rows out with subset=."
+            )
+        return column
+
+    def learn(self, tables: Parts) -> "Expression":
+        """The expression with the state of its transforms."""
+        learnt, opaque = replace(self, dtypes=_merge_dtypes(tables.scan(self._dtypes))), False
+        for place, call in enumerate(_calls(_tree(self.inner))):
+            function = _resolve(call.func, self._namespace(), self.columns)
+            if transforms.is_stateful(function):
+                calls = tables.map(functools.partial(learnt._arguments, place))
+                with self._explained():
+                    state = transforms.learn(function, calls)
+                learnt = replace(learnt, states=learnt.states | {place: state})
+            elif not (isinstance(function, np.ufunc) or function is _PATSY["I"]):
+                opaque = True
+                if isinstance(tables, Whole):
+                    learnt = learnt._with_summary(place, tables.part)
+        if opaque and not all(tables.scan(learnt._is_rowwise)):
+            in_memory(tables, f"{self.label}, whose value in a row depends on other rows,")
+            return replace(learnt, rowwise=False)
+        return learnt
+
+    def coding(self, names: Mapping[str, Any]) -> tuple[Any, Any]:
+        """The contrast and the levels that C(...) gives."""
+        arguments = _split(self.code)[1]
+        if not arguments:
+            return None, None
+        scope = _GIVEN | dict(names) | _PATSY
+        with self._explained():
+            return eval(
+                f"(lambda contrast=None, levels=None: (contrast, levels))({arguments})", scope
+            )
+
+    def _dtypes(self, table: Table) -> dict[Any, Any]:
+        columns = [table.columns[name] for name in self.columns]
+        return {
+            column.name: None if column.labels is None else (column.kind, tuple(column.labels))
+            for column in columns
+            if column.kind in ("numbers", "categories", "ordered")
+        }
+
+    def _series(self, column: Column) -> pd.Series:
+        if column.name in self.dtypes:
+            dtype = self.dtypes[column.name]
+            if dtype is None:
+                column = Column(column.name, "numbers", column.numbers())
+            else:
+                labels = np.array(dtype[1], dtype=object)
+                column = Column(column.name, dtype[0], column.recoded(dtype[1]), labels)
+        if "*" in self.inner and column.kind == "numbers":  # integers would wrap around
+            column = replace(column, values=column.values.astype(float, copy=False))
+        return column.series()
+
+    def _namespace(self) -> dict[str, Any]:
+        own = {each.name: each.value for each in self.borrowed}
+        modules = {n: importlib.import_module(v.name) for n, v in own.items() if type(v) is _Module}
+        return _GIVEN | own | modules
+
+    def _run(self, table: Table, place: int | None = None, arguments: bool = False) -> Any:
+        """The value of the code, of the call at `place`, or of that call's arguments."""
+        columns = {spell(name): self._series(table.columns[name]) for name in self.columns}
+        scope = self._namespace() | {
+            "__columns": columns,
+            "__states": self.states,
+            "__summaries": self.summaries,
+            "__apply": transforms.apply,
+            "__arguments": lambda *args, **kwargs: transforms.Call(args, kwargs, table.count),
+        }
+        known = tuple(self.states), tuple(self.summaries)
+        with np.errstate(all="ignore"):
+            return eval(_compile(self.inner, tuple(columns), *known, place, arguments), scope)
+
+    def _arguments(self, place: int, table: Table) -> transforms.Call:
+        with self._explained(table):
+            return self._run(table, place, arguments=True)
+
+    def _with_summary(self, place: int, table: Table) -> "Expression":
+        with self._explained(table):
+            value = self._run(table, place)
+        plain = isinstance(value, np.ndarray | np.generic | float | int | str | list | tuple)
+        if plain and np.shape(value)[:1] != (len(table),):
+            return replace(self, summaries=self.summaries | {place: value})
+        return self
+
+    def _is_rowwise(self, table: Table) -> bool:
+        """Whether some rows have the same value alone as they have among the rest."""
+        whole = self.evaluate(table)
+        first = np.atleast_2d(whole.values)[0]
+        for row in {0, first.argmin(), first.argmax(), len(table) // 2}:
+            try:
+                alone = self.evaluate(table.take(np.array([row])))
+            except ValueError:
+                return False
+            among = whole.take(np.array([row]))
+            if alone.labels is None and among.labels is None and among.kind != "dates":
+                if not np.allclose(alone.values, among.values, rtol=1e-9, atol=0):
+                    return False
+            elif alone.series().tolist() != among.series().tolist():
+                return False
+        return True
+
+    @contextlib.contextmanager
+    def _explained(self, table: Table | None = None) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # the user's code may raise anything
+            for column in [table.columns[name] for name in self.columns] if table else []:
+                if column.kind == "text":
+                    refuse_numeric_text(tally(column))
+            if isinstance(error, ValueError) and self.label in str(error):
+                raise
+            reason = display(str(getattr(error, "message", error))).rstrip(".")
+            raise ValueError(f"{self.name} cannot be computed: {reason}.") from None
+
+
+def read_expression(code: str, source: Source, names: Mapping[str, Any]) -> Expression:
+    """Sort the names in a factor's code into columns and the caller's own."""
+    inner = _split(code)[0]
+    columns, borrowed = [], {}
+    for identifier, use in _uses(inner):
+        name = unspell(identifier)
+        theirs = name in names and name not in ("C", "I", "Q")
+        value: Any = names[name] if theirs else _GIVEN.get(name)
+        if use == "function":
+            theirs = theirs and callable(value)
+            if not theirs and name not in _GIVEN:
+                raise ValueError(f"{display(code)} calls {name!r}, which is not defined.")
+        elif not (use == "attribute" and isinstance(value, types.ModuleType)):
+            if name not in source and theirs and use != "keyword" and source.has_rows(value):
+                source.add(name, value, name)
+            unknown = not theirs and name not in _GIVEN
+            if name in source or unknown or identifier == inner:
+                source.check(name)
+                columns.append(name)
+                continue
+        if isinstance(value, pd.DataFrame):
+            raise ValueError(
+                f"{display(code)} reads the table {name!r}, whose rows may not be those of the "
+                "fit. Name the column alone, and put it in `data`."
+            )
+        if theirs and value is not _GIVEN.get(name):
+            module = isinstance(value, types.ModuleType)
+            borrowed[name] = Borrowed(name, _Module(value.__name__) if module else value)
+    if not columns:
+        for identifier, use in _uses(inner):
+            if use == "value":
+                source.check(unspell(identifier))
+        raise ValueError(f"{display(code)} uses no column of the table.")
+    return Expression(code, tuple(dict.fromkeys(columns)), tuple(borrowed.values()))
+
+
+def _merge_dtypes(parts: list[dict[Any, Any]]) -> dict[Any, Any]:
+    merged = {name: dtype for name, dtype in parts[0].items() if all(name in p for p in parts)}
+    for name, dtype in merged.items():
+        if dtype is not None:
+            labels = dict.fromkeys(label for part in parts for label in part[name][1])
+            merged[name] = dtype[0], tuple(labels)
+    return merged
+
+
+def _as_column(name: str, value: Any, n_rows: int) -> Column:
+    if not isinstance(value, pd.Series):
+        value = pd.Series(value) if isinstance(value, pd.Categorical) else np.asarray(value)
+    if value.shape[:1] != (n_rows,) or value.ndim > 2:
+        raise ValueError(f"it must give one value a row, but gives the shape {value.shape}")
+    if value.ndim == 2:
+        return Column(name, "numbers", np.ascontiguousarray(value.T, dtype=float))
+    return read_column(name, value)
+
+
+class _Unquote(ast.NodeTransformer):
+    def visit_Call(self, node: ast.Call) -> Any:
+        quoted = _is_call(node, "Q") and len(node.args) == 1 and node.args[0]
+        if isinstance(quoted, ast.Constant) and isinstance(quoted.value, str):
+            return ast.Name(spell(quoted.value), ast.Load())
+        return self.generic_visit(node)
+
+
+def _is_call(node: ast.AST, name: str) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == name
+
+
+def _tree(code: str) -> ast.expr:
+    try:
+        return ast.parse(code, mode="eval").body
+    except (SyntaxError, ValueError):
+        raise ValueError(
+            f"{display(code)!r} is neither a column nor an expression. Put a column name that has "
+            "spaces or signs in `backticks`, and + between terms."
+        ) from None
+
+
+@functools.lru_cache(maxsize=8192)
+def _split(code: str) -> tuple[str, str | None]:
+    """The variable of a factor, and the other arguments of its C(...) if it has one."""
+    node = _Unquote().visit(_tree(code))
+    if _is_call(node, "C") and node.args:
+        return ast.unparse(node.args[0]), ", ".join(map(ast.unparse, node.args[1:] + node.keywords))
+    return ast.unparse(node), None
+
+
+def _calls(node: ast.AST) -> Iterator[ast.Call]:
+    """Innermost first, but for those that see names of their own."""
+    if not isinstance(node, ast.Lambda) and not hasattr(node, "generators"):
+        for child in ast.iter_child_nodes(node):
+            yield from _calls(child)
+        if isinstance(node, ast.Call):
+            yield node
+
+
+def _resolve(node: ast.expr, namespace: Mapping[str, Any], columns: tuple[Any, ...]) -> Any:
+    """The function that a name or a module's attribute stands for."""
+    if isinstance(node, ast.Attribute):
+        owner = _resolve(node.value, namespace, columns)
+        return getattr(owner, node.attr, None) if isinstance(owner, types.ModuleType) else None
+    return namespace.get(node.id) if isinstance(node, ast.Name) else None
+
+
+def _free_names(tree: ast.AST) -> list[tuple[ast.Name, str]]:
+    """Each name that the code does not bind itself, and how it is used."""
+    nodes = list(ast.walk(tree))
+    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    uses: dict[ast.AST, str] = {}
+    for node in nodes:
+        if isinstance(node, ast.Call):
+            uses[node.func] = "function"
+        elif isinstance(node, ast.Attribute | ast.keyword):
+            uses[node.value] = "attribute" if isinstance(node, ast.Attribute) else "keyword"
+    names = [node for node in nodes if isinstance(node, ast.Name) and node.id not in bound]
+    return [(node, uses.get(node, "value")) for node in names]
+
+
+@functools.lru_cache(maxsize=8192)
+def _uses(code: str) -> tuple[tuple[str, str], ...]:
+    return tuple((node.id, use) for node, use in _free_names(_tree(code)))
+
+
+@functools.lru_cache(maxsize=256)
+def _compile(
+    code: str,
+    columns: tuple[str, ...],
+    states: tuple[int, ...],
+    summaries: tuple[int, ...],
+    place: int | None,
+    arguments: bool,
+) -> types.CodeType:
+    """The code, reading its columns, states and summaries from where `_run` puts them."""
+    tree = _tree(code)
+    calls = list(_calls(tree))
+    swaps: dict[ast.AST, ast.expr] = {calls[i]: _tree(f"__summaries[{i}]") for i in summaries}
+    for node, use in _free_names(tree):
+        module = use == "attribute" and node.id in ("np", "pd")
+        if node.id in columns and use != "function" and not module:
+            swaps[node] = _tree(f"__columns[{node.id!r}]")
+    for i in states:
+        calls[i].args[:0] = [calls[i].func, _tree(f"__states[{i}]")]
+        calls[i].func = _tree("__apply")
+    if place is not None:
+        tree = calls[place]
+        tree.func = _tree("__arguments") if arguments else tree.func
+
+    class Swap(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> Any:
+            return swaps[node] if node in swaps else self.generic_visit(node)
+
+    return compile(ast.unparse(Swap().visit(tree)), "<formula>", "eval")

@@ -1,0 +1,169 @@
+"""patsy's stateful transforms, with their state as plain numbers.
+
+The state is the arguments that leave patsy nothing to learn: a spline's knots, say. It counts a
+row as often as its frequency weight, is agreed across parts, and can be saved.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import patsy
+
+from relrisk._formulas.parts import Parts, in_memory
+from relrisk._formulas.quantiles import quantiles
+from relrisk._likelihoods.blocks import add_up
+from relrisk._typing import Array
+
+State = dict[str, Any]
+
+_ARGUMENTS = {
+    "Center": ("x",),
+    "Standardize": ("x", "center", "rescale", "ddof"),
+    "BS": ("x", "df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound"),
+    "CR": ("x", "df", "knots", "lower_bound", "upper_bound", "constraints"),
+    "CC": ("x", "df", "knots", "lower_bound", "upper_bound", "constraints"),
+    "TE": (),
+}
+
+
+class Call(NamedTuple):
+    """A transform's arguments in one part of the table."""
+
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    counts: Array | None
+
+
+def is_stateful(function: Any) -> bool:
+    return hasattr(function, "__patsy_stateful_transform__")
+
+
+def _kind(function: Any) -> str | None:
+    """Which of patsy's own transforms this is."""
+    cls = function.__patsy_stateful_transform__
+    return cls.__name__ if cls.__module__.startswith("patsy.") else None
+
+
+def _bind(kind: str, call: Call) -> tuple[Array, State]:
+    """A transform's variable, and its other arguments by name."""
+    names = _ARGUMENTS[kind]
+    options = dict(zip(names, call.args, strict=False)) | call.kwargs
+    if len(call.args) > len(names) or not {"x"} <= set(options) <= set(names):
+        raise TypeError(f"its arguments are {', '.join(names)}")
+    return np.asarray(options.pop("x"), dtype=float), options
+
+
+def apply(function: Any, state: State, *args: Any, **kwargs: Any) -> Any:
+    kind = _kind(function)
+    if kind is None:
+        transform = function.__patsy_stateful_transform__()
+        vars(transform).update(state)
+        return transform.transform(*args, **kwargs)
+    if kind == "TE":
+        return function(*map(np.asarray, args), **kwargs | state)
+    x, options = _bind(kind, Call(args, kwargs, None))
+    if kind in ("Center", "Standardize"):
+        return (x - state["mean"]) / state["scale"]
+    if kind == "BS" and (outside := (x < state["lower_bound"]) | (x > state["upper_bound"])).any():
+        raise ValueError(
+            f"{x[outside][0]:g} lies outside the spline's bounds, {state['lower_bound']:g} to "
+            f"{state['upper_bound']:g}; fit with a wider lower_bound= and upper_bound="
+        )
+    return function(x, **options | state)
+
+
+def learn(function: Any, calls: Parts) -> State:
+    kind = _kind(function)
+    if kind is None:
+        call = in_memory(calls, f"The stateful transform {function.__name__}")
+        transform = function.__patsy_stateful_transform__()
+        transform.memorize_chunk(*call.args, **call.kwargs)
+        transform.memorize_finish()
+        return dict(vars(transform))
+    if kind == "TE":
+        if not isinstance(calls.scan(lambda call: call.kwargs.get("constraints"))[0], str):
+            return {}
+        products = calls.map(lambda call: (patsy.te(*map(np.asarray, call.args)), call.counts))
+        return {"constraints": _mean(products)[0][None]}
+    options = calls.scan(lambda call: _bind(kind, call)[1])[0]
+    values = calls.map(lambda call: (_bind(kind, call)[0], call.counts))
+    learners: dict[str, Callable[..., State]] = {
+        "Center": partial(_standardize, rescale=False),
+        "Standardize": _standardize,
+        "BS": _b_spline,
+        "CR": partial(_cubic_spline, patsy.cr, 2),
+        "CC": partial(_cubic_spline, patsy.cc, 1),
+    }
+    return learners[kind](values, **options)
+
+
+def _mean(values: Parts) -> tuple[Any, float]:
+    def sums(part: tuple[Array, Array | None]) -> tuple[Any, float]:
+        x, counts = part
+        return (x.sum(axis=0), len(x)) if counts is None else (counts @ x, counts.sum())
+
+    total, size = add_up(values.scan(sums))
+    return total / size, size
+
+
+def _standardize(values: Parts, center: bool = True, rescale: bool = True, ddof: int = 0) -> State:
+    mean, size = _mean(values)
+    scale = 1.0
+    if rescale:
+        variance = _mean(values.map(lambda part: ((part[0] - mean) ** 2, part[1])))[0]
+        scale = np.sqrt(variance * size / (size - ddof))
+    return {"mean": mean if center else 0.0, "scale": scale}
+
+
+def _bounds(values: Parts, lower_bound: Any = None, upper_bound: Any = None) -> State:
+    lows, highs = zip(*values.scan(lambda part: (part[0].min(), part[0].max())), strict=True)
+    if not np.isfinite([lows, highs]).all():
+        raise ValueError("its variable is not finite in every row")
+    return {
+        "lower_bound": min(lows) if lower_bound is None else lower_bound,
+        "upper_bound": max(highs) if upper_bound is None else upper_bound,
+    }
+
+
+def _b_spline(
+    values: Parts,
+    df: int | None = None,
+    knots: Any = None,
+    degree: int = 3,
+    include_intercept: bool = False,
+    **bounds: Any,
+) -> State:
+    state = _bounds(values, **bounds)
+    if df is not None and knots is None and df >= degree + include_intercept:
+        steps = np.linspace(0, 1, df - degree - include_intercept + 2)
+        state["knots"] = quantiles(values, steps[1:-1])
+    return state
+
+
+def _cubic_spline(
+    spline: Any,
+    n_outer: int,
+    values: Parts,
+    df: int | None = None,
+    knots: Any = None,
+    constraints: Any = None,
+    **bounds: Any,
+) -> State:
+    state = _bounds(values, **bounds)
+    centred = isinstance(constraints, str) and constraints == "center"
+    n_constraints = 0 if constraints is None else len(np.atleast_2d(constraints))
+    if knots is None and df is not None:
+        # These knots are quantiles of the distinct values, which must come to one place.
+        distinct = values.map(lambda part: np.unique(part[0]))
+        if max(distinct.scan(len)) > 10_000:
+            in_memory(distinct, "A cr or cc spline of so many values without knots=")
+        x = np.unique(np.concatenate(distinct.scan(np.asarray)))
+        x = x[(x >= state["lower_bound"]) & (x <= state["upper_bound"])]
+        knots = np.quantile(x, np.linspace(0, 1, max(df + n_constraints - n_outer, 0) + 2)[1:-1])
+    state["knots"] = knots
+    if centred:
+        free = values.map(lambda part: (spline(part[0], **state), part[1]))
+        return state | {"constraints": _mean(free)[0][None]}
+    return state
