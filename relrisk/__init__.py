@@ -1,0 +1,25 @@
+"""Regression on relative risks, with an odds-product nuisance model, for statsmodels."""
+
+from relrisk import datasets, parameterization
+from relrisk._compare import compare
+from relrisk._formulas.samplings import CaseControlSample, Survey
+from relrisk._models.binary import BinaryOP
+from relrisk._models.combined import CombinedCohortCaseControl
+from relrisk._models.gop import GOP
+from relrisk._models.monotone import MonotoneOP
+from relrisk._results.storage import load
+from relrisk._version import __version__
+
+__all__ = [
+    "GOP",
+    "BinaryOP",
+    "CaseControlSample",
+    "CombinedCohortCaseControl",
+    "MonotoneOP",
+    "Survey",
+    "__version__",
+    "compare",
+    "datasets",
+    "load",
+    "parameterization",
+]

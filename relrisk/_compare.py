@@ -1,0 +1,211 @@
+"""Our fit beside the usual GLMs."""
+
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from relrisk._estimation.basis import orthonormalize, triangle
+from relrisk._estimation.covariance import Covariance, invert, sandwich
+from relrisk._likelihoods.rows import COHORT, Rows
+from relrisk._results.risks import RiskResults
+from relrisk._results.summary import Grid, Summarized, Summary, frame_grid, number
+from relrisk._typing import Array
+
+_PEERS = {
+    "Poisson": ("Poisson", "Log", "log risk ratio"),
+    "logistic": ("Binomial", "Logit", "log odds ratio"),
+    "log-binomial": ("Binomial", "Log", "log risk ratio"),
+}
+_FIT_COLUMNS = ["scale", "converged", "llf", "aic", "max_risk", "risks_above_1"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Summarized):
+    """Fits of the same effect columns to the same rows. It prints both its tables in full.
+
+    Attributes
+    ----------
+    coefficients : DataFrame
+        A row for each effect coefficient; for each model, its ``estimate`` and ``std_err`` on the
+        link scale.
+    fits : DataFrame
+        A row for each model: the ``scale`` of its coefficients, whether it ``converged``, its
+        Bernoulli log-likelihood ``llf`` and ``aic``, its largest fitted risk ``max_risk``, and
+        how many rows have ``risks_above_1``.
+
+    Examples
+    --------
+    >>> relrisk.compare(titanic_fit).fits["scale"]["logistic"]
+    'log odds ratio'
+    """
+
+    coefficients: pd.DataFrame
+    fits: pd.DataFrame
+    _notes: tuple[str, ...] = field(default=())
+
+    def summary(self) -> Summary:
+        """Both tables, and notes on how to read them."""
+        body = [
+            [name, *(f"{number(b)} ({number(se)})" for b, se in line.reshape(-1, 2))]
+            for name, line in zip(
+                self.coefficients.index, self.coefficients.to_numpy(), strict=True
+            )
+        ]
+        effects = Grid("Effect coefficients (standard errors)", ["", *self.fits.index], body)
+        return Summary([effects, frame_grid("Fits", self.fits)], self._notes)
+
+
+@dataclass(frozen=True, eq=False)
+class Peer:
+    """A GLM's fit, with coefficients for the columns that it was given."""
+
+    params: Array
+    std_err: Array
+    risks: Array
+    rank: int
+    trouble: str = ""
+
+
+def compare(result: Any) -> Comparison:
+    """Poisson, logistic and log-binomial regression beside an odds-product fit.
+
+    Each is an ``sm.GLM`` on the same rows and weights, with our effect columns and the `nuisance`
+    terms. Their errors are sandwich ones, with the fit's clusters or sampling design. One that
+    fails to converge is a row in the table, not an exception.
+
+    Parameters
+    ----------
+    result : result
+        A fit of one of the four odds-product models. Of a combined one, the GLMs get the cohort
+        rows alone.
+
+    Returns
+    -------
+    Comparison
+        With the frames ``coefficients`` and ``fits``.
+
+    Examples
+    --------
+    >>> fits = relrisk.compare(titanic_fit).fits
+    >>> (fits["max_risk"] > 1).to_dict()["Poisson"]
+    True
+    """
+    peers, rows = fit_peers(result)
+    spec, weighted = result._sample.spec, result._sample.selection.is_weighted
+    names = list(spec.effect.names)
+    columns = {"relrisk": (result.params[names].to_numpy(), result.bse[names].to_numpy())}
+    scale = "arctanh risk difference" if spec.difference else "log risk ratio"
+    risks = result.predict().dropna() if hasattr(result, "fittedvalues") else pd.Series([np.nan])
+    llf, aic = (getattr(result, name, np.nan) for name in ("llf", "aic"))
+    fits = {"relrisk": [scale, result.converged, np.nan if weighted else llf, aic, risks.max(), 0]}
+    notes = [
+        "Logistic coefficients are log odds ratios, which lie further from 0 than log risk ratios "
+        "unless the outcome is rare. The GLMs' standard errors are sandwich ones.",
+        "llf is the Bernoulli log-likelihood of the fitted risks, which does not exist if one is "
+        "above 1.",
+    ]
+    for name, peer in peers.items():
+        columns[name] = peer.params[: len(names)], peer.std_err[: len(names)]
+        llf = np.nan if weighted else _bernoulli(rows, peer.risks)
+        above = int(rows.counts[peer.risks > 1].sum())
+        fits[name] = [
+            _PEERS[name][2],
+            not peer.trouble,
+            llf,
+            2 * peer.rank - 2 * llf,
+            peer.risks.max(),
+            above,
+        ]
+        notes += [f"The {name} fit {peer.trouble}."] * bool(peer.trouble)
+    if spec.combined:
+        notes.append(
+            "The GLMs use the cohort rows alone, and our llf includes the exposure's model."
+        )
+    coefficients = pd.DataFrame(
+        np.vstack(list(columns.values())).T,
+        names,
+        pd.MultiIndex.from_product([list(columns), ["estimate", "std_err"]]),
+    )
+    return Comparison(
+        coefficients, pd.DataFrame.from_dict(fits, "index", columns=_FIT_COLUMNS), tuple(notes)
+    )
+
+
+def fit_peers(result: Any) -> tuple[dict[str, Peer], Rows]:
+    """The GLMs, whose columns are those of the model's `exog`; and their rows."""
+    if not isinstance(result, RiskResults):
+        raise ValueError(
+            "compare needs the fit of BinaryOP, MonotoneOP, GOP or the combined model."
+        )
+    sample, covariance = result._sample, result._fit.covariance
+    sample.selection.table("compare")
+    design, rows = sample.glm_design(), sample.rows
+    if rows.kind is not None:
+        if not (cohort := rows.kind == COHORT).any():
+            raise ValueError("compare needs cohort rows: on the others, a GLM gives no risks.")
+        design, rows = (
+            np.where(cohort[:, None], design, 0),
+            replace(rows, weight=rows.weights * cohort),
+        )
+    # Orthonormal columns spare the GLMs any trouble with units.
+    shares = rows.weights / rows.weights.sum()
+    whitener, back = orthonormalize(triangle(design * np.sqrt(shares)[:, None]))
+    aliased = np.abs((whitener.T @ back).diagonal() - 1) > 1e-6
+    rows = replace(rows, designs=(whitener @ design.T,))
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # a peer's trouble is a row in the table
+        peers = {name: _fit_peer(name, rows, whitener.T, covariance) for name in _PEERS}
+    peers = {
+        name: replace(p, std_err=np.where(aliased, np.nan, p.std_err)) for name, p in peers.items()
+    }
+    return peers, rows.take(np.flatnonzero(rows.weights))
+
+
+def _fit_peer(name: str, rows: Rows, to_named: Array, covariance: Covariance) -> Peer:
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    family, link, _ = _PEERS[name]
+    law = getattr(families, family)(getattr(families.links, link)())
+    used, rank = rows.take(np.flatnonzero(rows.weights)), to_named.shape[1]
+    nothing, shares = np.full(len(to_named), np.nan), used.weights / used.weights.sum()
+    failure = Peer(
+        nothing, nothing, np.full(len(used), np.nan), rank, "broke down before converging"
+    )
+    model = GLM(used.outcome, used.designs[0].T, law, freq_weights=used.weights)
+    # The overall risk is a second chance, since statsmodels' own start can have risks above 1.
+    for start in (None, used.designs[0] @ shares * law.link(shares @ used.outcome)):
+        try:
+            fit = model.fit(start, tol=1e-10)
+        except (ValueError, np.linalg.LinAlgError):
+            continue
+        if name == "log-binomial" and not fit.fittedvalues.max() < 1 - 1e-8:
+            trouble = "did not converge: its risks reach or pass 1"
+            failure = replace(failure, risks=fit.fittedvalues, trouble=trouble)
+            continue
+
+        def scores(block: Rows, params: Array = fit.params) -> Array:
+            mean = law.fitted(params @ block.designs[0])
+            scale = law.variance(mean) * law.link.deriv(mean)
+            return block.designs[0] * (block.outcome - mean) / scale
+
+        assert covariance.sampling is not None
+        bread = to_named @ invert(-model.hessian(fit.params))
+        root = sandwich(bread, covariance.sampling.variance(rows, scores), covariance)
+        std_err = np.linalg.norm(root, axis=1)
+        # IRLS stops when the deviance does, which it also does on the way to infinity.
+        settled = np.abs(bread @ model.score(fit.params)) < 1e-2 * std_err
+        trouble = "" if fit.converged and settled.all() else "did not converge"
+        errors = np.where(settled, std_err, np.nan)
+        return Peer(to_named @ fit.params, errors, fit.fittedvalues, rank, trouble)
+    return failure
+
+
+def _bernoulli(rows: Rows, risks: Array) -> float:
+    if not risks.max() <= 1:
+        return np.nan
+    with np.errstate(divide="ignore"):
+        return float(rows.weights @ np.log(np.where(rows.outcome > 0, risks, 1 - risks)))

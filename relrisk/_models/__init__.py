@@ -1,0 +1,1 @@
+"""Models: thin classes that name the blocks and pick a likelihood."""

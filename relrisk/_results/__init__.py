@@ -1,0 +1,1 @@
+"""Results: estimates with names, tables of effects, summaries and saved files."""

@@ -1,0 +1,54 @@
+"""What to tell the user of a fit that has no finite maximum, or did not reach it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from relrisk._errors import listing
+from relrisk._estimation.estimate import Estimate
+from relrisk._typing import Array
+
+
+def diagnose(
+    estimate: Estimate, to_named: Array, names: Sequence[str], n_effects: int, remedy: str
+) -> list[str]:
+    """Nothing if the fit converged. `remedy` is for effects that have no Wald interval."""
+    boundary = estimate.boundary
+    if estimate.converged:
+        return []
+    if boundary is None:
+        return [
+            f"The fit did not converge: it stopped after {estimate.iterations} iterations, short "
+            "of a solution, so its estimates and errors are unreliable. Raise maxiter, or "
+            "simplify the model."
+        ]
+    labels, effect = np.array(names, dtype=object), np.arange(len(names)) < n_effects
+    diverging = boundary.diverges(to_named)
+    pinned = boundary.pins(to_named) & effect & ~diverging
+    text = ["The likelihood has no finite maximum."]
+    if (diverging & effect).any():
+        text.append(
+            f"The effect diverges in {listing(labels[diverging & effect])}, as when a level has "
+            "no events or a covariate separates the outcomes. There is no Wald interval or "
+            "p-value for that."
+        )
+    if (diverging & ~effect).any():
+        cause = "as when a stratum has no events, or lacks a level of the treatment"
+        if boundary.certain:
+            cause = (
+                "and some fitted risks go to 1, as in a stratum where every row is an event. "
+                "These rows pull on the effect"
+            )
+        text.append(f"The nuisance diverges in {listing(labels[diverging & ~effect])}, {cause}.")
+    if pinned.any():
+        text.append(
+            f"They pin {listing(labels[pinned])}, for which there is no Wald interval or p-value."
+        )
+    elif boundary.pinned.size:
+        text.append("They pin a contrast of the effects, for which there is no Wald interval.")
+    spoiled = (diverging | pinned)[effect]
+    if not spoiled.all():
+        text.append(
+            f"The {'other ' * spoiled.any().item()}effect estimates and their errors remain usable."
+        )
+    return [" ".join(text + [remedy] * bool(spoiled.any() or boundary.pinned.size)).strip()]

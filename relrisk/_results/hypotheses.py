@@ -1,0 +1,196 @@
+"""Wald tests of linear hypotheses, for every result."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from relrisk._errors import NotApplicable, listing
+from relrisk._results.summary import Summary, frame_grid
+from relrisk._results.uncertainty import Normal
+from relrisk._typing import Array
+
+
+class Contrasts(ContrastResults):
+    """Tests of single contrasts, each with its own degrees of freedom."""
+
+    def __init__(self, effects: Array, tested: Normal) -> None:
+        super().__init__(
+            effect=effects, statistic=tested.statistics, sd=tested.errors, distribution="norm"
+        )
+        self.pvalue = np.squeeze(tested.pvalues())
+        self._effects = Normal(effects, tested.errors, tested.df)
+        if np.isfinite(tested.df).any():
+            self.distribution, self.df_denom = "t", tested.df
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        return self._effects.limits(alpha).T
+
+    def summary(self, xname: Any = None, alpha: float = 0.05, title: Any = None) -> Summary:
+        return Summary(
+            [frame_grid(title or "Test for Constraints", self.summary_frame(xname, alpha))]
+        )
+
+
+class Hypotheses:
+    """Tests, for a result that has `params`, `_terms`, `_wald` and `_joint`."""
+
+    params: pd.Series
+    _terms: Sequence[str]
+
+    def _wald(self, matrix: Array) -> Normal:
+        raise NotImplementedError
+
+    def _joint(self, matrix: Array, targets: Array) -> tuple[float, int, float]:
+        """The Wald statistic, and its numerator and denominator degrees of freedom."""
+        raise NotImplementedError
+
+    def t_test(self, r_matrix: Any, cov_p: None = None, use_t: bool | None = None) -> Contrasts:
+        """Test each of some linear hypotheses.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            Hypotheses in the names of the coefficients; a matrix R, for R b = 0; or (R, q).
+        cov_p, use_t
+            Not offered: the fit's own covariance and reference distribution are used.
+
+        Returns
+        -------
+        ContrastResults
+            As in statsmodels.
+
+        Examples
+        --------
+        >>> test = titanic_fit.t_test("class[T.3rd] = class[T.2nd]")
+        >>> test.effect.round(3), test.sd.round(3)
+        (array([1.635]), array([0.294]))
+        """
+        _refuse(cov_p=cov_p, use_t=use_t or None)
+        matrix, targets = self._constraints(r_matrix)
+        found = self._wald(matrix)
+        return Contrasts(found.values, Normal(found.values - targets, found.errors, found.df))
+
+    def wald_test(
+        self, r_matrix: Any, cov_p: None = None, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test some linear hypotheses together.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in `t_test`.
+        cov_p
+            Not offered: the fit's own covariance is used.
+        use_f : bool, optional
+            Whether to give the statistic as F.
+        scalar : bool
+            Whether the statistic is a number, or a 1 × 1 array.
+
+        Returns
+        -------
+        ContrastResults
+            As in statsmodels.
+
+        Examples
+        --------
+        >>> round(titanic_fit.wald_test("class[T.2nd] = 0, class[T.3rd] = 0").statistic, 1)
+        68.5
+        """
+        _refuse(cov_p=cov_p)
+        statistic, rank, df = self._joint(*self._constraints(r_matrix))
+        value: Any = statistic if scalar else np.array([[statistic]])
+        if use_f or np.isfinite(df):
+            return ContrastResults(F=value / rank, df_num=rank, df_denom=min(df, 1e10))
+        return ContrastResults(
+            statistic=value, df_denom=rank, distribution="chi2", dist_args=(rank,)
+        )
+
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """`wald_test`, with its statistic as F."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test the coefficients of each term together, in every block.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out the terms that have one coefficient.
+        extra_constraints : list of (str, hypothesis), optional
+            Further named tests.
+        combine_terms : list of str, optional
+            For each, a test of all the terms whose names contain it.
+        scalar : bool
+            Accepted as in statsmodels; the table always holds numbers.
+
+        Returns
+        -------
+        WaldTestResults
+            As in statsmodels, with the tests in `table`.
+
+        Examples
+        --------
+        >>> titanic_fit.wald_test_terms().table["df_constraint"].head(3).to_dict()
+        {'class': 2, 'class:sex': 2, 'class:age': 1}
+        """
+        terms, identity = np.array(self._terms, dtype=object), np.eye(len(self._terms))
+        tests = [(term, identity[terms == term]) for term in dict.fromkeys(self._terms)]
+        tests = [(term, matrix) for term, matrix in tests if len(matrix) > skip_single]
+        tests += [
+            (part, identity[[part in term for term in terms]]) for part in combine_terms or ()
+        ]
+        tests += extra_constraints or []
+        lines = []
+        for _, hypothesis in tests:
+            test = self.wald_test(hypothesis)
+            df = (test.df_num, test.df_denom) if test.distribution == "F" else (test.df_denom,)
+            lines.append((test.statistic, float(test.pvalue), *df))
+        width = len(lines[0]) if lines else 3
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom"][:width]
+        table = pd.DataFrame(lines, [name for name, _ in tests], columns)
+        return WaldTestResults(None, "F" if width == 4 else "chi2", None, table=table)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Not offered."""
+        raise NotApplicable("t_test_pairwise is not offered; name the contrasts in t_test.")
+
+    def _constraints(self, hypotheses: Any) -> tuple[Array, Array]:
+        names = list(self.params.index)
+        try:
+            found = patsy.constraint.linear_constraint(hypotheses, names)
+        except (patsy.PatsyError, ValueError, TypeError, AssertionError) as error:
+            reason = str(getattr(error, "message", error)).rstrip(".")
+            raise ValueError(
+                f"The hypothesis {hypotheses!r} cannot be read: {reason}. The {len(names)} "
+                f"coefficients are {listing(names, 20)}."
+            ) from None
+        return found.coefs, found.constants[:, 0]
+
+
+def _refuse(**arguments: Any) -> None:
+    for name in (name for name, value in arguments.items() if value is not None):
+        raise NotApplicable(
+            f"{name} is not offered; choose the covariance with cov_type in the fit."
+        )
+
+
+def quadratic_form(differences: Array, root: Array) -> tuple[float, int]:
+    """dᵀ (root rootᵀ)⁻¹ d and its rank; NaN if some direction of d has no variance."""
+    scale = np.linalg.norm(root, axis=1)
+    if not (scale > 0).all():
+        return np.nan, len(differences)
+    solution, _, rank, _ = np.linalg.lstsq(root / scale[:, None], differences / scale, 1e-7)
+    solved = np.allclose(root @ solution / scale, differences / scale, atol=1e-5)
+    return float(solution @ solution) if solved else np.nan, int(
+        rank if solved else len(differences)
+    )

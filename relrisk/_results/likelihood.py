@@ -1,0 +1,133 @@
+"""What a result gains from being a maximum of a likelihood."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from relrisk._errors import NotApplicable
+from relrisk._estimation.profile import profile_limits
+from relrisk._results.base import Results
+from relrisk._typing import Array
+
+
+class LikelihoodResults(Results):
+    """A maximum likelihood fit.
+
+    Attributes
+    ----------
+    llf, llnull : float
+        The log-likelihood, and its maximum with no treatment effect.
+    aic, bic : float
+        Information criteria; NaN with sampling weights.
+    """
+
+    @property
+    def llf(self) -> float:
+        return self._fit.details["llf"]
+
+    @property
+    def llnull(self) -> float:
+        details = self._fit.details
+        if "llnull" not in details:
+            details["llnull"] = self._null_maximum()
+        return details["llnull"]
+
+    @property
+    def aic(self) -> float:
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float:
+        return self._criterion(np.log(self.nobs))
+
+    def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
+        """The likelihood-ratio test against a model that this one contains.
+
+        Parameters
+        ----------
+        restricted : result
+            A maximum likelihood fit of the smaller model, to the same rows.
+
+        Returns
+        -------
+        statistic, pvalue, df
+            Twice the gain in log-likelihood, its chi-squared tail, and its degrees of freedom.
+
+        Examples
+        --------
+        >>> smaller = relrisk.GOP.from_formula(
+        ...     "died ~ class", titanic, rr="class*sex", nuisance="sex*age"
+        ... ).fit()
+        >>> statistic, pvalue, df = titanic_fit.compare_lr_test(smaller)
+        >>> df
+        1
+        """
+        if not isinstance(restricted, LikelihoodResults):
+            raise ValueError("compare_lr_test needs another maximum likelihood fit from relrisk.")
+        for result in (self, restricted):
+            result._require_sampling_model("A likelihood-ratio test")
+        df = self._n_free - restricted._n_free
+        if self.nobs != restricted.nobs:
+            raise ValueError(
+                f"The fits use different rows ({self.nobs:,} and {restricted.nobs:,}), as when one "
+                "has a covariate with missing values. Drop those rows from both."
+            )
+        if df <= 0:
+            raise ValueError(
+                f"The restricted model needs fewer coefficients than this one's {self._n_free}, "
+                f"but has {restricted._n_free}. Swap the two, or compare their aic."
+            )
+        if not self._contains(restricted):
+            raise ValueError(
+                "The restricted model is not nested in this one, or has other rows, so the ratio "
+                "of their likelihoods is not chi-squared. Compare their aic instead."
+            )
+        statistic = max(2 * (self.llf - restricted.llf), 0.0)
+        return statistic, float(special.chdtrc(df, statistic)), df
+
+    @property
+    def _n_free(self) -> int:
+        return len(self.params)
+
+    def _objective(self) -> Any:
+        """The likelihood, in working coordinates."""
+        raise NotImplementedError
+
+    def _null_maximum(self) -> float:
+        raise NotImplementedError
+
+    def _contains(self, restricted: Any) -> bool:
+        raise NotImplementedError
+
+    def _criterion(self, penalty: float) -> float:
+        weighted = self.model._selection.is_weighted
+        return np.nan if weighted else float(penalty * self._n_free - 2 * self.llf)
+
+    def _require_sampling_model(self, what: str) -> None:
+        weighted = self.model._selection.is_weighted
+        if weighted or self._fit.covariance.kind == "cluster":
+            raise NotApplicable(
+                f"{what} is not valid with {'sampling weights' if weighted else 'clusters'}, as "
+                "the likelihood is then not the sampling model. Use Wald's, or the bootstrap."
+            )
+        if self._fit.estimate.boundary is None and not self.converged:
+            raise ValueError(f"{what} needs the maximum, which this fit did not reach.")
+
+    def _profile(self, gradients: Array, alpha: float) -> Array:
+        self._require_sampling_model("A profile likelihood interval")
+        return profile_limits(self._objective(), self._fit.estimate, gradients, alpha)
+
+    def _stripped(self, remove_data: bool) -> Any:
+        details = self._fit.details | ({"llnull": self.llnull} if remove_data else {})
+        return Results._stripped(self._with(details=details), remove_data)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        facts = super()._facts()
+        if self.model._selection.is_weighted:
+            return facts
+        return [
+            *facts,
+            ("Log-likelihood", f"{self.llf:.3f}"),
+            ("AIC, BIC", f"{self.aic:.1f}, {self.bic:.1f}"),
+        ]

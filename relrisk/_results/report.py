@@ -1,0 +1,59 @@
+"""The tables of coefficients in a summary."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from relrisk._results.summary import Grid, number, probability
+from relrisk._results.uncertainty import Normal, Uncertain
+
+
+class Block(NamedTuple):
+    title: str
+    where: slice
+    ratio: str = ""  # what its exponentiated coefficients are called, if they mean something
+
+
+def coefficient_frame(found: Uncertain, names: Sequence[str], alpha: float) -> pd.DataFrame:
+    """With the headings of statsmodels' summary2."""
+    letter = "t" if np.isfinite(getattr(found, "df", np.inf)).any() else "z"
+    lower, upper = found.limits(alpha)
+    columns = {
+        "Coef.": found.values,
+        "Std.Err.": found.errors,
+        letter: Normal(found.values, found.errors).statistics,
+        f"P>|{letter}|": found.pvalues(),
+        f"[{alpha / 2:g}": lower,
+        f"{1 - alpha / 2:g}]": upper,
+    }
+    return pd.DataFrame(columns, list(names))
+
+
+def coefficient_grids(
+    frame: pd.DataFrame, blocks: Sequence[Block], conditions: Sequence[str]
+) -> list[Grid]:
+    """`conditions` says of each coefficient whether it "diverges" or is "pinned"."""
+    header = ["", "coef", "std err", *frame.columns[2:]]
+    logs, ratios = [], []
+    for name, line, condition in zip(frame.index, frame.to_numpy(), conditions, strict=True):
+        value, error, statistic, pvalue, lower, upper = line
+        test = [f"{statistic:.3f}", probability(pvalue), number(lower), number(upper)]
+        with np.errstate(over="ignore"):
+            ratio = [number(each) for each in np.exp([value, lower, upper])]
+        if condition == "diverges":
+            logs.append([name, condition, *[""] * 5])
+            ratios.append([name, condition, "", ""])
+        elif condition:
+            logs.append([name, number(round(value, 6) + 0.0), condition, *[""] * 4])
+            ratios.append([name, ratio[0], condition, ""])
+        else:
+            logs.append([name, number(value), number(error), *test])
+            ratios.append([name, *ratio])
+    grids = []
+    for block in (block for block in blocks if logs[block.where]):
+        grids.append(Grid(block.title, header, logs[block.where]))
+        if block.ratio:
+            grids.append(Grid(block.ratio, ["", "exp(coef)", *header[-2:]], ratios[block.where]))
+    return grids

@@ -1,0 +1,63 @@
+"""Marginal risks, and their ratios and differences."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from relrisk._formulas.grid import crossed_index
+from relrisk._results.summary import Summarized, Summary, frame_grid
+from relrisk._results.uncertainty import Joint, effect_table
+from relrisk._typing import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Standardized(Summarized):
+    """The risks if everyone had each treatment, and their contrasts with the reference.
+
+    Attributes
+    ----------
+    risks, ratios, differences : DataFrame
+        Indexed by level, and then by subgroup. The contrasts leave out the reference level.
+
+    Examples
+    --------
+    >>> titanic_fit.standardize().ratios["estimate"].round(2).to_dict()
+    {'2nd': 1.56, '3rd': 1.98}
+    """
+
+    risks: pd.DataFrame
+    ratios: pd.DataFrame
+    differences: pd.DataFrame
+
+    def summary(self) -> Summary:
+        """The three tables."""
+        titles = "Standardized risks", "Risk ratios (std_err of the log)", "Risk differences"
+        return Summary(list(map(frame_grid, titles, (self.risks, self.ratios, self.differences))))
+
+
+def standardized(
+    risks: Joint, levels: pd.Index, reference: int, groups: pd.Index | None, alpha: float
+) -> Standardized:
+    """`risks` has each subgroup's levels in turn."""
+    subgroups = pd.DataFrame(index=range(1)) if groups is None else groups.to_frame(index=False)
+    places = np.arange(len(risks.values)).reshape(-1, len(levels)).T
+    others = np.delete(np.arange(len(levels)), reference)
+    own, base = places[others].ravel(), np.tile(places[reference], len(others))
+
+    def logit(p: Array) -> Array:
+        return np.log(p / (1 - p))[..., places.ravel()]
+
+    index = crossed_index(levels[others], subgroups)
+    ratios = risks.of(lambda p: np.log(p[..., own] / p[..., base]))
+    # A risk that has run to 0 adds no variance to a difference, but it is far from certain.
+    differences = risks.of(lambda p: p[..., own] - p[..., base]).without(np.isnan(ratios.errors))
+    table = effect_table(risks.of(logit), crossed_index(levels, subgroups), "risk", alpha)
+    table["estimate"] = table["estimate"].fillna(
+        pd.Series(risks.values[places.ravel()], table.index)
+    )
+    return Standardized(
+        table,
+        effect_table(ratios, index, "ratio", alpha),
+        effect_table(differences, index, "linear", alpha),
+    )

@@ -1,0 +1,226 @@
+"""Summaries in text, HTML, LaTeX and CSV, in all of which a user's label stays text."""
+
+import csv
+import html
+import io
+import math
+import re
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+
+_WIDTH = 78
+_LATEX = str.maketrans(
+    {sign: "\\" + sign for sign in "&%$#_{}"}
+    | {"[": "{[}", "*": "{*}", "\n": " "}  # the first two would be options of a \\ before them
+    | {
+        sign: f"\\text{name}{{}}"
+        for sign, name in zip(
+            "\\~^<>|",
+            ["backslash", "asciitilde", "asciicircum", "less", "greater", "bar"],
+            strict=True,
+        )
+    }
+)
+_NUMBER = re.compile(r"[-+]?(inf|[\d.]+(e[-+]?\d+)?)")
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Fixed point, unless that would hide the digits or fill the line."""
+    if math.isnan(value):
+        return "nan"
+    if value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e6:
+        return f"{value:.{digits}f}"
+    return f"{value:.2e}"
+
+
+def probability(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _csv(lines: Sequence[Sequence[str]]) -> str:
+    def inert(cell: str) -> str:
+        # A spreadsheet runs a cell that starts like a formula; the apostrophe marks it as text.
+        formula = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
+        return "'" + cell if formula else cell
+
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows([map(inert, line) for line in lines])
+    return out.getvalue()
+
+
+class Grid(SimpleTable):
+    """A titled table of text, whose first `n_labels` columns are labels."""
+
+    def __init__(
+        self, title: str, header: Sequence[str], body: Sequence[Sequence[str]], n_labels: int = 1
+    ) -> None:
+        self.header, self.body, self.n_labels = list(header), [list(x) for x in body], n_labels
+        super().__init__([self.header] * bool(header) + self.body, title=title)
+
+    @property
+    def lines(self) -> list[list[str]]:
+        return [self.header] * bool(self.header) + self.body
+
+    def as_text(self, width: int = 0, **_: Any) -> str:
+        cells = [[" ".join(cell.splitlines()) for cell in line] for line in self.lines]
+        sizes = [max(map(len, column)) + 2 for column in zip(*cells, strict=True)]
+        sizes[0] -= 2
+        spare = max(width - sum(sizes), 0)
+        wide = range(self.n_labels, len(sizes)) if self.header else range(1, len(sizes), 2)
+        for i in wide:
+            sizes[i] += min(spare // len(wide), 3 if self.header else spare)
+        sizes[0] += max(width - sum(sizes), 0)
+
+        def pad(i: int, cell: str) -> str:
+            left = i < self.n_labels if self.header else i % 2 == 0
+            return ("  " * (i > 0) + cell).ljust(sizes[i]) if left else cell.rjust(sizes[i])
+
+        text = ["".join(pad(i, cell) for i, cell in enumerate(line)).rstrip() for line in cells]
+        rule = "-" * sum(sizes)
+        text[1:1] = [rule] * bool(self.header)
+        return "\n".join([self.title, rule.replace("-", "="), *text])
+
+    def as_html(self, **_: Any) -> str:
+        def cell(i: int, text: str, head: bool) -> str:
+            label = i < self.n_labels if self.header else i % 2 == 0
+            tag = "th" if head or label else "td"
+            return (
+                f'<{tag} style="text-align: {"left" if label else "right"}">{escape(text)}</{tag}>'
+            )
+
+        lines = [
+            "".join(cell(i, text, line is self.header) for i, text in enumerate(line))
+            for line in self.lines
+        ]
+        body = "".join(f"<tr>{line}</tr>\n" for line in lines)
+        return (
+            f'<table class="simpletable">\n<caption>{escape(self.title)}</caption>\n{body}</table>'
+        )
+
+    def as_latex_tabular(self, **_: Any) -> str:
+        n = len(self.lines[0])
+        columns = (
+            "l" * self.n_labels + "r" * (n - self.n_labels) if self.header else "lr" * (n // 2)
+        )
+        lines = [" & ".join(x.translate(_LATEX) for x in line) + r" \\" for line in self.lines]
+        lines[1:1] = [r"\hline"] * bool(self.header)
+        title = rf"\multicolumn{{{n}}}{{l}}{{\textbf{{{self.title.translate(_LATEX)}}}}} \\"
+        lines = [
+            rf"\begin{{tabular}}{{{columns}}}",
+            title,
+            r"\hline",
+            *lines,
+            r"\hline",
+            r"\end{tabular}",
+        ]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"])
+
+    def as_csv(self, **_: Any) -> str:
+        return _csv([[self.title], *self.lines])
+
+    def _repr_html_(self, **_: Any) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self, **_: Any) -> str:
+        return self.as_latex_tabular()
+
+
+def escape(text: str) -> str:
+    # The span keeps a notebook from reading what lies between two dollar signs as mathematics.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def facts_grid(title: str, facts: Sequence[tuple[str, str]]) -> Grid:
+    """Labelled values, in two columns if they fit."""
+    cells = [[f"{label}:", value] for label, value in facts]
+    half = (len(cells) + 1) // 2
+    paired = [a + b for a, b in zip(cells[:half], [*cells[half:], ["", ""]], strict=False)]
+    fits = sum(max(map(len, column)) + 2 for column in zip(*paired, strict=True)) <= 100
+    return Grid(title, [], paired if fits else cells)
+
+
+def frame_grid(title: str, frame: pd.DataFrame, digits: int = 4) -> Grid:
+    def text(name: Any, value: Any) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        return probability(value) if name == "pvalue" else number(value, digits)
+
+    labels = [label if frame.index.nlevels > 1 else [label] for label in frame.index]
+    header = ["" if name is None else str(name) for name in frame.index.names]
+    header += [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame]
+    body = [
+        [*map(str, label), *map(text, frame.columns, line)]
+        for label, line in zip(labels, frame.astype(object).to_numpy().tolist(), strict=True)
+    ]
+    return Grid(title, header, body, frame.index.nlevels)
+
+
+class Summary(summary.Summary):
+    def __init__(self, tables: Sequence[Grid], notes: Sequence[str] = ()) -> None:
+        super().__init__()
+        self.tables = list(tables)
+        self.extra_txt = "\n".join(notes) or None
+
+    @property
+    def notes(self) -> list[str]:
+        return (self.extra_txt or "").splitlines()
+
+    def as_text(self) -> str:
+        natural = (len(table.as_text().splitlines()[1]) for table in self.tables)
+        width = max(_WIDTH, *natural)
+        notes = [textwrap.fill(note, width, break_on_hyphens=False) for note in self.notes]
+        return "\n\n".join([*(table.as_text(width) for table in self.tables), *notes])
+
+    def as_html(self) -> str:
+        notes = [f"<p>{escape(note)}</p>" for note in self.notes]
+        return "\n".join([*(table.as_html() for table in self.tables), *notes])
+
+    def as_latex(self) -> str:
+        notes = [note.translate(_LATEX) for note in self.notes]
+        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
+
+    def as_csv(self) -> str:
+        return "\n".join([*(t.as_csv() for t in self.tables), _csv([[x] for x in self.notes])])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+class FrameSummary(summary2.Summary):
+    """The same, with its tables as DataFrames."""
+
+    def __init__(self, shown: Summary, frames: Sequence[pd.DataFrame]) -> None:
+        super().__init__()
+        self.shown, self.title, self.extra_txt = shown, shown.tables[0].title, shown.notes
+        for frame in frames:
+            self.add_df(frame)
+
+    def as_text(self) -> str:
+        return self.shown.as_text()
+
+    def as_html(self) -> str:
+        return self.shown.as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        return self.shown.as_latex() + f"\n\\label{{{label}}}" * bool(label)
+
+    def as_csv(self) -> str:
+        return self.shown.as_csv()
+
+
+class Summarized:
+    """Something that prints, and shows in a notebook, as its summary."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

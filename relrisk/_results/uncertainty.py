@@ -1,0 +1,154 @@
+"""Estimates with their errors, from a covariance or from draws, and the table that shows them."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from relrisk._errors import check_fraction
+from relrisk._estimation.estimate import Estimate
+from relrisk._typing import Array
+
+# From the scale on which an interval is made, back to the one on which it is shown.
+BACK: dict[str, Callable[[Array], Array]] = {
+    "linear": np.asarray,
+    "ratio": np.exp,
+    "risk": special.expit,
+    "difference": np.tanh,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """Estimates that are about normal, or t. An error is NaN where there is no Wald interval."""
+
+    values: Array
+    errors: Array
+    df: Any = np.inf
+
+    def limits(self, alpha: float) -> Array:
+        check_fraction("alpha", alpha)
+        finite = np.isfinite(self.df)
+        student = special.stdtrit(np.where(finite, self.df, 1), alpha / 2)
+        reach = self.errors * np.where(finite, student, special.ndtri(alpha / 2))
+        return np.array([self.values + reach, self.values - reach])
+
+    @property
+    def statistics(self) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.values / self.errors
+
+    def pvalues(self) -> Array:
+        tail, finite = -np.abs(self.statistics), np.isfinite(self.df)
+        student = special.stdtr(np.where(finite, self.df, 1), tail) if np.any(finite) else 0
+        return 2 * np.where(finite, student, special.ndtr(tail))
+
+    def shown(self, scale: str) -> tuple[Array, Array]:
+        """The estimates and errors of a table. A ratio's error stays on the log scale."""
+        shown = BACK[scale](self.values)
+        slope: Any = 1 - shown**2 if scale == "difference" else 1
+        return shown, self.errors * (
+            shown * special.expit(-self.values) if scale == "risk" else slope
+        )
+
+    def without(self, spoiled: Array) -> "Normal":
+        return replace(self, errors=np.where(spoiled, np.nan, self.errors))
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """Bootstrap replicates about `centre`, or posterior draws if that is None; a line each."""
+
+    draws: Array
+    centre: Array | None
+
+    @property
+    def values(self) -> Array:
+        return self.draws.mean(axis=0) if self.centre is None else self.centre
+
+    @property
+    def errors(self) -> Array:
+        return _ignoring_gaps(np.nanstd, self.draws, ddof=1)
+
+    def limits(self, alpha: float) -> Array:
+        check_fraction("alpha", alpha)
+        quantile = np.nanquantile if np.isnan(self.draws).any() else np.quantile
+        return _ignoring_gaps(quantile, self.draws, [alpha / 2, 1 - alpha / 2])
+
+    def pvalues(self) -> Array:
+        """The least alpha at which the interval leaves out zero, as far as the draws tell."""
+        tail = np.minimum((self.draws <= 0).sum(axis=0), (self.draws >= 0).sum(axis=0))
+        n_draws = (~np.isnan(self.draws)).sum(axis=0)
+        return np.where(
+            n_draws > 0, np.minimum(2 * np.maximum(tail, 0.5) / np.maximum(n_draws, 1), 1), np.nan
+        )
+
+    def shown(self, scale: str) -> tuple[Array, Array]:
+        if scale == "ratio":
+            return np.exp(self.values), self.errors
+        back = Sampled(
+            BACK[scale](self.draws), None if self.centre is None else BACK[scale](self.centre)
+        )
+        return back.values, back.errors
+
+    def without(self, spoiled: Array) -> "Sampled":
+        return replace(self, draws=np.where(spoiled, np.nan, self.draws)) if spoiled.any() else self
+
+
+def _ignoring_gaps(function: Any, *args: Any, **kwargs: Any) -> Array:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a column may be all NaN
+        return function(*args, axis=0, **kwargs)
+
+
+Uncertain = Normal | Sampled
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """Several estimates with their covariance, or their draws, from which others follow."""
+
+    values: Array
+    gradients: Array  # by parameter, to tell which functions a boundary spoils
+    estimate: Estimate
+    root: Array | None = None
+    sampled: Sampled | None = None
+
+    def of(self, function: Callable[[Array], Array]) -> Uncertain:
+        """An analytic function, which works along the last axis."""
+        with np.errstate(all="ignore"):
+            # The complex step gives the derivative to rounding, with nothing to cancel.
+            steps = 1e-30 * np.maximum(np.abs(self.values), 1e-200)
+            jacobian = function(self.values + 1j * np.diag(steps)).imag.T / steps
+            values = function(self.values)
+            spoiled = self.estimate.spoiled(jacobian @ self.gradients) | ~np.isfinite(values)
+            if self.sampled is not None:
+                centre = None if self.sampled.centre is None else values
+                return Sampled(function(self.sampled.draws), centre).without(spoiled)
+            return Normal(values, np.linalg.norm(jacobian @ self.root, axis=1)).without(spoiled)
+
+
+def table_columns(found: Uncertain, scale: str, alpha: float, contrast: bool) -> dict[str, Array]:
+    with np.errstate(over="ignore"):
+        estimate, std_err = found.shown(scale)
+        lower, upper = BACK[scale](found.limits(alpha))
+    columns = {"estimate": estimate, "std_err": std_err, "lower": lower, "upper": upper}
+    return columns | {"pvalue": found.pvalues()} if contrast else columns
+
+
+def effect_table(
+    found: Uncertain, index: Any, scale: str, alpha: float = 0.05, contrast: bool | None = None
+) -> pd.DataFrame:
+    """The table of effects that every result gives. All but risks are contrasts by default."""
+    contrast = scale != "risk" if contrast is None else contrast
+    return as_table(table_columns(found, scale, alpha, contrast), index, scale)
+
+
+def as_table(columns: dict[str, Array], index: Any, scale: str) -> pd.DataFrame:
+    table = pd.DataFrame(columns, index=index)
+    table.attrs["scale"] = scale  # for `pool` and `plot.forest`
+    return table
