@@ -1,0 +1,197 @@
+"""Monte Carlo studies, with the measures and errors of Morris, White and Crowther (2019)."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationError
+
+from relrisk._errors import check_count, check_fraction, listing
+from relrisk._estimation.parallel import draw_seeds, run_seeded
+from relrisk._results.summary import Grid, Summarized, Summary, number
+from relrisk._typing import Array
+from relrisk.simulate._quantities import Found, quantities, true_values
+
+# What a fit raises of a sample that it cannot use. Anything else is a fault in the analysis.
+_REFUSALS = (ValueError, ArithmeticError, np.linalg.LinAlgError, PerfectSeparationError)
+_MISSING = Found(np.nan, np.nan, np.nan, np.nan, False)
+_MEASURES = ["bias", "sd", "sd_accuracy", "coverage", "width", "power", "failed", "unconverged"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study(Summarized):
+    """How an analysis performed over many samples. `study` makes it.
+
+    Attributes
+    ----------
+    performance : DataFrame
+        A row for each quantity. ``bias``, ``sd`` and ``width`` are the estimates' mean error,
+        their standard deviation and the intervals' mean width, on the log scale for a table of
+        ratios. ``sd_accuracy`` is the mean standard error over ``sd``. ``coverage`` and ``power``
+        are the shares of intervals that hold the truth and that leave out no effect. All these
+        are over the runs that did not fail. ``failed`` is the share of runs with no estimate or
+        no interval, and ``unconverged`` the share with no converged fit, failed or not.
+    mc_errors : DataFrame
+        The Monte Carlo standard error of each of those.
+    estimates : DataFrame
+        A row for each run and a column for each quantity; NaN where it failed.
+    truth : Series
+        By quantity, on the scale of `estimates`.
+    messages : Series
+        How many runs gave each warning or error.
+
+    Examples
+    --------
+    >>> from relrisk import simulate
+    >>> population = simulate.Population.binary(rr=0.5, nuisance=-1)
+    >>> def run(rng):
+    ...     return relrisk.BinaryOP.from_formula("y ~ z", population.cohort(200, rng)).fit()
+    >>> simulate.study(run, population.params, n_runs=10, seed=1).estimates.shape
+    (10, 1)
+    """
+
+    performance: pd.DataFrame
+    mc_errors: pd.DataFrame
+    estimates: pd.DataFrame
+    truth: pd.Series
+    messages: pd.Series
+
+    def summary(self) -> Summary:
+        """The measures, each above its Monte Carlo error, and the commonest messages."""
+        body = []
+        for name, truth in self.truth.items():
+            values, errors = self.performance.loc[name], self.mc_errors.loc[name]
+            body.append([str(name), number(truth, 3), *map(_text, values)])
+            body.append(["", "", *(f"({_text(error)})" * (error == error) for error in errors)])
+        title = f"Monte Carlo study of {len(self.estimates):,} runs (errors in brackets)"
+        notes = [f"{n:,} of the runs: {text}" for text, n in self.messages.head(3).items()]
+        return Summary([Grid(title, ["", "truth", *_MEASURES], body)], notes)
+
+
+def _text(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.1e}" if 0 < abs(value) < 5e-4 else f"{value:.3f}"
+
+
+class _Run(NamedTuple):
+    found: dict[str, Found]
+    messages: list[str]
+    error: Exception | None = None
+
+
+def study(
+    run: Callable[[np.random.Generator], Any],
+    truth: Any,
+    *,
+    n_runs: int = 1000,
+    seed: Any = None,
+    n_jobs: int | None = None,
+    alpha: float = 0.05,
+) -> Study:
+    """Repeat an analysis on fresh samples, and measure it against the truth.
+
+    Parameters
+    ----------
+    run : callable
+        From a NumPy generator, its only source of chance, to a fitted result (statsmodels' too),
+        a table of effects, the result of `standardize`, or a dict of these. A run that raises a
+        ValueError or a numerical error has failed. Warnings are counted, not shown.
+    truth : mapping or Series
+        The true value of each coefficient or row to report on, nested as `run`'s dict is.
+        `Population.params` and `Population.standardize` supply them.
+    n_runs : int
+        The number of samples. The error of a 95% coverage is 0.005 at 2,000.
+    seed : int or Generator, optional
+        The answer for a seed is the same at any `n_jobs`, and so are the samples of two studies.
+    n_jobs : int, optional
+        The number of joblib workers.
+    alpha : float
+        One less the level of the intervals for coefficients. A table brings its own.
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    >>> from relrisk import simulate
+    >>> population = simulate.Population.binary(rr=0.5, nuisance=-1)
+    >>> def run(rng):
+    ...     result = relrisk.BinaryOP.from_formula("y ~ z", population.cohort(200, rng)).fit()
+    ...     return {"fit": result, "marginal": result.standardize().ratios}
+    >>> truth = {"fit": population.params, "marginal": population.standardize()["ratios"]}
+    >>> list(simulate.study(run, truth, n_runs=10, seed=1).performance.index)
+    ['fit: z', 'marginal: 1']
+    """
+    check_count("n_runs", n_runs, 2)
+    check_fraction("alpha", alpha)
+    true = pd.Series(dict(true_values(truth)), name="truth")
+    task = partial(_attempt, run, list(true.index), alpha)
+    runs = run_seeded(task, draw_seeds(seed, n_runs), n_jobs, "study")
+    if all(each.error is not None for each in runs):
+        raise ValueError(f"Every run failed. The first raised: {runs[0].error}") from runs[0].error
+    estimates, measures = {}, {}
+    for name, value in true.items():
+        if not (scales := [each.found[name].scale for each in runs if name in each.found]):
+            known = next(each.found for each in runs if each.error is None)
+            raise ValueError(f"truth names {name!r}, but the runs give {listing(known, 20)}.")
+        if scales[0] == "ratio" and value <= 0:
+            raise ValueError(f"The truth of {name!r} must be a ratio, not its log, {value:g}.")
+        found = np.array([each.found.get(name, _MISSING)[:5] for each in runs], dtype=float).T
+        estimates[name], measures[name] = _measure(found, value, scales[0])
+    performance, errors = (
+        pd.DataFrame(each, true.index, _MEASURES) for each in np.stack([*measures.values()], axis=1)
+    )
+    messages = Counter(text for each in runs for text in each.messages).most_common()
+    counts = pd.Series(dict(messages), dtype=int, name="runs")
+    return Study(performance, errors, pd.DataFrame(estimates).rename_axis("run"), true, counts)
+
+
+def _attempt(run: Any, names: list[str], alpha: float, rng: np.random.Generator) -> _Run:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            given = run(rng)
+        except _REFUSALS as error:
+            return _Run({}, [f"{type(error).__name__}: {error}"], error)
+        converged = not any(issubclass(each.category, ConvergenceWarning) for each in caught)
+        found = dict(quantities(given, alpha, converged))
+    if set(names) <= set(found):  # otherwise a message may have to list the rest
+        found = {name: found[name] for name in names}
+    texts = (f"{each.category.__name__}: {each.message}" for each in caught)
+    return _Run(found, list(dict.fromkeys(texts)))
+
+
+def _mean(values: Array) -> tuple[float, float]:
+    """A mean over runs, and its Monte Carlo error."""
+    return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
+
+
+def _measure(found: Array, truth: float, scale: str) -> tuple[Array, Array]:
+    """A quantity's estimates; and its measures, above their errors."""
+    shown, std_err, lower, upper, converged = found
+    measures = np.full((len(_MEASURES), 2), np.nan)
+    with np.errstate(all="ignore"):  # limits may be infinite, and estimates all alike
+        link: Any = np.log if scale == "ratio" else np.asarray
+        estimate, lower, upper, truth = map(link, (shown, lower, upper, truth))
+        usable = np.isfinite(estimate) & ~np.isnan(lower) & ~np.isnan(upper)
+        measures[-2:] = _mean(~usable), _mean(converged == 0)
+        if usable.sum() > 1:
+            estimate, std_err, lower, upper = (x[usable] for x in (estimate, std_err, lower, upper))
+            sd = estimate.std(ddof=1)
+            accuracy = std_err.mean() / sd
+            # Each run's influence on log sd: the errors hold for estimates with heavy tails too.
+            influence = (estimate - estimate.mean()) ** 2 / (2 * sd**2)
+            measures[:-2] = [
+                _mean(estimate - truth),
+                (sd, sd * _mean(influence)[1]),
+                (accuracy, accuracy * _mean(std_err / std_err.mean() - influence)[1]),
+                _mean((lower <= truth) & (truth <= upper)),
+                _mean(upper - lower),
+                (np.nan, np.nan) if scale == "risk" else _mean((lower > 0) | (upper < 0)),
+            ]
+    return np.where(usable, shown, np.nan), measures.T
