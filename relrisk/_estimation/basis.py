@@ -77,7 +77,7 @@ def _root(gram: Array, rows: Rows, which: int) -> Array:
     return root
 
 
-def orthonormalize(root: Array) -> tuple[Array, Array]:
+def orthonormalize(root: Array, least: float = _COLLINEAR) -> tuple[Array, Array]:
     """Matrices that take columns with this Gram root to orthonormal ones, and back.
 
     Redundant columns give fewer orthonormal ones.
@@ -85,10 +85,10 @@ def orthonormalize(root: Array) -> tuple[Array, Array]:
     lengths = np.linalg.norm(root, axis=0)
     lengths[lengths == 0] = 1
     unit = triangle(root / lengths)
-    if len(unit) == len(lengths) and np.abs(np.diag(unit)).min() > 1e-6:
+    if len(unit) == len(lengths) and np.abs(np.diag(unit)).min() > max(1e-6, 10 * least):
         return linalg.lapack.dtrtri(unit)[0].T / lengths, unit * lengths
     _, sizes, axes = np.linalg.svd(unit, full_matrices=False)
-    sizes, axes = sizes[sizes > _COLLINEAR, None], axes[sizes > _COLLINEAR]
+    sizes, axes = sizes[sizes > least, None], axes[sizes > least]
     return axes / sizes / lengths, axes * sizes * lengths
 
 

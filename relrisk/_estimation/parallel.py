@@ -11,7 +11,7 @@ from relrisk._typing import Array
 def progress_bar(total: int, label: str) -> Any:
     from tqdm import tqdm
 
-    return tqdm(total=total, desc=label, delay=3, leave=False, mininterval=0.5)
+    return tqdm(total=total, desc=label, delay=10, leave=False, mininterval=0.5)
 
 
 def draw_seeds(seed: Any, n_tasks: int) -> Array:

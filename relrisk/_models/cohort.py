@@ -7,11 +7,12 @@ from relrisk._errors import check_count
 from relrisk._estimation.firth import reduce_bias
 from relrisk._estimation.maximum import at_root, with_covariance
 from relrisk._estimation.newton import MAXITER
+from relrisk._models.doubly_robust import DoublyRobust
 from relrisk._models.odds_product import OddsProductModel
 from relrisk._results.maximum import FirthResults
 
 
-class CohortModel(OddsProductModel):
+class CohortModel(DoublyRobust, OddsProductModel):
     def fit_firth(
         self,
         cov_type: str | None = None,

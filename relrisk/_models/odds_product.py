@@ -17,7 +17,9 @@ from relrisk._formulas.sample import Sample, make_sample
 from relrisk._formulas.spec import read_spec
 from relrisk._formulas.treatment_reading import Coding
 from relrisk._likelihoods.likelihood import Likelihood
-from relrisk._models.base import Model, announce
+from relrisk._models.base import announce
+from relrisk._models.bayes import Bayesian
+from relrisk._models.mixed import Mixed
 from relrisk._results.base import Fit
 from relrisk._results.diagnosis import diagnose
 from relrisk._results.maximum import MaximumResults
@@ -27,7 +29,7 @@ from relrisk._typing import Array
 _OPTIONS = {"event", "weights", "freq_weights", "sampling", "subset", "missing", "design"}
 
 
-class OddsProductModel(Model, GenericLikelihoodModel):
+class OddsProductModel(Bayesian, Mixed, GenericLikelihoodModel):
     """The base of the four models. It skips statsmodels' set-up, which would copy the designs."""
 
     _sample: Sample

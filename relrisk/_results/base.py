@@ -295,8 +295,7 @@ class Results(Hypotheses, LikelihoodModelResults):
         facts = self._facts()
         facts[0] = facts[0] if yname is None else (facts[0][0], str(yname))
         header = facts_grid(title or self.model._title, facts)
-        frame = self._coefficients(alpha, xname)
-        grids = coefficient_grids(frame, self._blocks(), self._conditions())
+        grids = self._coefficient_grids(self._coefficients(alpha, xname))
         return Summary(
             [header, *self.model._grids(), *grids, *self._more_grids(alpha)], self._fit.notes
         )
@@ -419,6 +418,9 @@ class Results(Hypotheses, LikelihoodModelResults):
         if names is not None and len(names) != len(self.params):
             raise ValueError(f"xname must have {len(self.params)} names, not {len(names)}.")
         return coefficient_frame(self._linear(self._fit.to_named), names or self._fit.names, alpha)
+
+    def _coefficient_grids(self, frame: pd.DataFrame) -> list[Grid]:
+        return coefficient_grids(frame, self._blocks(), self._conditions())
 
     def _conditions(self) -> list[str]:
         """Of each coefficient: "diverges", "pinned" or ""."""

@@ -116,7 +116,8 @@ class LikelihoodResults(Results):
 
     def _profile(self, gradients: Array, alpha: float) -> Array:
         self._require_sampling_model("A profile likelihood interval")
-        return profile_limits(self._objective(), self._fit.estimate, gradients, alpha)
+        top, errors = self._fit.estimate.params, self._fit.estimate.std_err(gradients)
+        return profile_limits(self._objective(), top, gradients, errors, alpha, not self.converged)
 
     def _stripped(self, remove_data: bool) -> Any:
         details = self._fit.details | ({"llnull": self.llnull} if remove_data else {})

@@ -33,13 +33,14 @@ class MaximumResults(LikelihoodResults, RiskResults):
         return maximize_along(likelihood, start, np.eye(len(start))[:, n_effects:]).terms.value
 
     def _contains(self, restricted: Any) -> bool:
+        return type(restricted) is MaximumResults and self._spans(restricted)
+
+    def _spans(self, restricted: RiskResults) -> bool:
         """Whether this model can match risks that the other gives at arbitrary coefficients.
 
         Names cannot tell: a monotone model lies within the generalized odds product's only if
         the nuisance is saturated.
         """
-        if not isinstance(restricted, RiskResults):
-            return False
         large, small = self._sample, restricted._sample
         if (
             not np.array_equal(large.counts, small.counts)

@@ -216,6 +216,10 @@ class RiskResults(Results):
     def _reproduces(self) -> bool:
         return self._sample.is_orthonormal()
 
+    def _fitted_rows(self, by: Any = None) -> tuple[Any, pd.Index | None]:
+        self._sample.selection.parts("Standardizing")
+        return self._sample.labelled(by, self._fit.covariance.clusters)
+
     def _row_scores(self) -> Any:
         """The function from rows to the scores that the estimate's bread multiplies."""
         return partial(self._sample.likelihood.on(None).slope_scores, self._fit.estimate.params)
@@ -330,8 +334,9 @@ class RiskResults(Results):
         elif weights is not None:
             raise ValueError("weights= goes with data=; the fitted rows keep the fit's weights.")
         else:
-            sample.selection.parts("Standardizing")
-            rows, groups = sample.labelled(by, covariance.clusters)
+            rows, groups = self._fitted_rows(by)
+            if own and rows.kind is not None and np.min(rows.level) < 0:
+                raise ValueError("This needs each row's own exposure, which two-phase rows lack.")
         averages = Averages(quantity, 1 if groups is None else len(groups))
         if averages.n_groups * len(quantity) > _MOST_AVERAGES:
             raise ValueError(

@@ -1,0 +1,247 @@
+"""The doubly robust estimators of Yin (2020), Appendix A.
+
+With t a row's treatment less the reference, they solve Σ {H − p₀(V)} κ(Z, V) (t − m(V)) V = 0.
+H is the outcome with the effect taken out of it, and m = E[κ t | V] / E[κ | V]. The simple
+estimator has κ = 1. The efficient one has κ = odds(Z, V) / p₀(V) for a ratio, and
+ρ′ / (p (1 − p)) for a difference.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from relrisk._estimation.covariance import invert
+from relrisk._estimation.estimate import Boundary
+from relrisk._estimation.maximum import Maximum, find_maximum
+from relrisk._estimation.newton import find_root
+from relrisk._estimation.propensity import Continuous, Discrete, Propensity
+from relrisk._estimation.quantities import Quantity
+from relrisk._estimation.sampling import Scores
+from relrisk._likelihoods.cohort import Cohort, bernoulli
+from relrisk._likelihoods.likelihood import (
+    Likelihood,
+    chain_rows,
+    chain_total,
+    cross,
+    predict,
+    split,
+)
+from relrisk._likelihoods.multinomial import Multinomial, log_normalize
+from relrisk._likelihoods.rows import Rows
+from relrisk._typing import Array
+from relrisk.parameterization._surface import Surface
+
+
+class Solution(NamedTuple):
+    params: Array  # the effect's, in working coordinates
+    solved: bool
+    iterations: int
+    influence: Scores  # each row's on the estimate, through every equation of the stack
+    boundary: Boundary | None
+    propensities: list[Propensity]
+    outcome: Maximum | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """A cohort model, for rows whose designs are the effect's, the nuisance's, the propensity's."""
+
+    cohort: Cohort
+    spread: Array
+    n_effects: int
+    reference: Array  # its position, as a column
+    exposure: Multinomial | None  # None for a continuous dose
+
+    def effect_spread(self, rows: Rows) -> Array:
+        return self.spread[: self.cohort.widths[0] * len(rows.designs[0]), : self.n_effects]
+
+    def fit_propensity(self, rows: Rows) -> Propensity:
+        if self.exposure is None:
+            return Continuous.fit(rows)
+        return Discrete.fit(rows, self.exposure, self.cohort.positions)
+
+
+def chain_between(
+    left: Array, matrix: Array, designs: tuple[Array, ...], widths: tuple[int, ...]
+) -> Array:
+    """The total derivative by slope of equations whose rows have `matrix` by predictor."""
+    bands = split(matrix.swapaxes(0, 1), widths)
+    return np.hstack(
+        [cross(left, b.swapaxes(0, 1), x) for b, x in zip(bands, designs, strict=True)]
+    )
+
+
+def solve_doubly_robust(setting: Setting, efficient: bool, rows: Rows) -> Solution:
+    cohort, spread = setting.cohort, setting.effect_spread(rows)
+    likelihood = Likelihood(cohort, replace(rows, designs=rows.designs[:2]), setting.spread)
+    outcome, propensity = find_maximum(likelihood), setting.fit_propensity(rows)
+    equations = _Equations(setting, efficient, setting.spread @ outcome.params, propensity)
+    width = 4 * likelihood.width * (1 if setting.exposure else 8 ** len(setting.reference))
+    fixed = replace(rows, designs=(rows.designs[0], rows.stack(equations.fixed_part, width)))
+    boundary = _inherited(outcome.boundary, setting.n_effects, efficient)
+    free = np.eye(setting.n_effects) if boundary is None else boundary.free()
+    start, along = outcome.params[: setting.n_effects], spread @ free
+
+    def system(move: Array) -> tuple[Array, Array]:
+        slopes = spread @ (start + free @ move)
+        total, jacobian = fixed.total(
+            lambda block: equations.totals(slopes, block), likelihood.width
+        )
+        return total @ along, along.T @ jacobian @ along
+
+    move, iterations, solved = find_root(system, np.zeros(free.shape[1]))
+    slopes = spread @ (start + free @ move)
+    by_outcome, by_propensity = rows.total(
+        lambda block: equations.derivatives(slopes, block), width
+    )
+    with np.errstate(all="ignore"):
+        jacobian = system(move)[1]
+    bread = -free @ np.linalg.solve(jacobian, along.T) if solved else np.nan * spread.T
+    inverse = setting.spread @ invert(outcome.information, outcome.boundary) @ setting.spread.T
+    breads = np.hstack(
+        [bread, bread @ by_outcome @ inverse, bread @ by_propensity @ propensity.bread]
+    )
+    solved = solved and outcome.finished and propensity.finished
+
+    def influence(block: Rows) -> Array:
+        return breads @ equations.scores(slopes, block)
+
+    return Solution(
+        start + free @ move, solved, iterations, influence, boundary, [propensity], outcome
+    )
+
+
+def _inherited(boundary: Boundary | None, n_effects: int, efficient: bool) -> Boundary | None:
+    """An effect that diverges in the likelihood does so here; efficient weights pin it too."""
+    if boundary is None:
+        return None
+    axes, sizes, _ = linalg.svd(boundary.flat[:n_effects], full_matrices=False)
+    flat, pinned = axes[:, sizes > 1e-4], boundary.pinned[:n_effects, : None if efficient else 0]
+    if not flat.size + pinned.size:
+        return None
+    return Boundary(flat, pinned, boundary.metric[:n_effects], boundary.certain)
+
+
+@dataclass(frozen=True, eq=False)
+class _Equations:
+    setting: Setting
+    efficient: bool
+    outcome_slopes: Array
+    propensity: Propensity
+
+    def fixed_part(self, rows: Rows) -> Array:
+        """p₀, then κ (t − m): what the first two fits fix."""
+        surface = self._surface(rows)
+        baseline = np.exp(surface.log_risk(self.setting.reference))
+        return np.vstack([baseline, self._weights(surface, rows)[0]])
+
+    def totals(self, slopes: Array, rows: Rows) -> tuple[Array, Array]:
+        """The equations and their Jacobian, from rows whose second design is the fixed part."""
+        design, fixed = rows.designs
+        untreated, gradient = self._untreated(slopes, rows)
+        weights = rows.weigh(fixed[1:])
+        total = chain_total((design,), (len(weights),), weights * (untreated - fixed[0]))
+        return total, cross(design, weights[:, None] * gradient, design)
+
+    def scores(self, slopes: Array, rows: Rows) -> Array:
+        """Each row's terms of the effect's, the outcome's and the propensity's equations."""
+        cohort, surface = self.setting.cohort, self._surface(rows)
+        residual = self._untreated(slopes, rows)[0] - np.exp(
+            surface.log_risk(self.setting.reference)
+        )
+        effect = chain_rows(
+            rows.designs[:1], cohort.widths[:1], self._weights(surface, rows)[0] * residual
+        )
+        score = bernoulli(surface, cohort.own(rows), rows.outcome, "score").score
+        outcome = chain_rows(rows.designs[:2], cohort.widths, score)
+        return np.vstack([effect, outcome, self.propensity.scores(rows)])
+
+    def derivatives(self, slopes: Array, rows: Rows) -> tuple[Array, Array]:
+        """Of the equations, by the outcome's slopes and by the propensity's."""
+        setting, surface = self.setting, self._surface(rows)
+        baseline = np.exp(surface.log_risk(setting.reference))
+        residual = rows.weigh(self._untreated(slopes, rows)[0] - baseline)
+        weights, by_outcome, by_propensity = self._weights(surface, rows, True)
+        through_baseline = (
+            weights[:, None] * rows.weigh(baseline) * surface.gradient(setting.reference)
+        )
+        design, propensity = rows.designs[0], self.propensity
+        return (
+            chain_between(
+                design,
+                by_outcome * residual - through_baseline,
+                rows.designs[:2],
+                setting.cohort.widths,
+            ),
+            chain_between(
+                design, by_propensity * residual, propensity.designs(rows), propensity.widths
+            ),
+        )
+
+    def _surface(self, rows: Rows) -> Surface:
+        cohort = self.setting.cohort
+        return cohort.surface(predict(rows.designs[:2], cohort.widths, self.outcome_slopes))
+
+    def _untreated(self, slopes: Array, rows: Rows) -> tuple[Array, Array]:
+        cohort = self.setting.cohort
+        effects = predict(rows.designs[:1], cohort.widths[:1], slopes)
+        return transport(cohort, effects, self.setting.reference - cohort.own(rows), rows.outcome)
+
+    def _weights(self, surface: Surface, rows: Rows, derivatives: bool = False) -> tuple[Any, ...]:
+        """κ (t − m); if asked, its gradients by the outcome's and the propensity's predictors."""
+        own = self.setting.cohort.own(rows)
+        if not self.efficient:
+            mean, gradient = self.propensity.mean(rows)
+            return own - mean, 0.0, -gradient
+        nodes = self.propensity.nodes(rows)
+        log_kappa, slope = self._log_kappa(surface, rows, own, derivatives)
+        at_nodes, slopes = self._log_kappa(surface, rows, nodes.positions, derivatives)
+        shares = log_normalize(nodes.log_weights + at_nodes)[1][:, None]
+        # As a sum of differences, since t − m cancels where one level has all the weight.
+        parts = (own - nodes.positions) * (shares * np.exp(log_kappa))
+        weights = parts.sum(axis=0)
+        if not derivatives:
+            return (weights,)
+        centred = parts - shares * weights
+        by_outcome = weights[:, None] * slope + np.einsum("kan,kbn->abn", centred, slopes)
+        return weights, by_outcome, np.einsum("kan,kbn->abn", centred, nodes.gradients)
+
+    def _log_kappa(
+        self, surface: Surface, rows: Rows, at: Array, derivative: bool
+    ) -> tuple[Array, Any]:
+        risk, reference = surface.risk(at), self.setting.reference
+        gradient = surface.gradient(at) if derivative else None
+        if not self.setting.cohort.difference:
+            value = risk.log_p - risk.log_q - surface.log_risk(reference)
+            if gradient is not None:
+                gradient = gradient * (1 + risk.odds)[..., None, :] - surface.gradient(reference)
+            return value, gradient
+        rho = np.tanh(self.outcome_slopes[: len(rows.designs[0])] @ rows.designs[0])
+        if gradient is not None:
+            gradient = gradient * (risk.odds - 1)[..., None, :] - np.array([2 * rho, 0 * rho])
+        return np.log(np.maximum(1 - rho**2, 1e-300)) - risk.log_p - risk.log_q, gradient
+
+
+def transport(cohort: Cohort, effects: Array, moves: Array, outcome: Array) -> tuple[Array, Array]:
+    """Outcomes whose mean is the risk after the treatment moves; and their gradient by effect."""
+    if cohort.difference:
+        rho = np.tanh(effects)
+        return outcome + (moves * rho).sum(axis=-2), moves * (1 - rho**2)
+    moved = outcome * np.exp(outcome * (moves * effects).sum(axis=-2))
+    return moved, moves * moved[..., None, :]
+
+
+class Transported(Quantity):
+    """Each outcome carried to other treatments, whose mean needs no model but the effect's."""
+
+    needs_outcome = True
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return self.cohort.widths[:1]
+
+    def _of(self, predictors: Array, rows: Rows, derivative: bool) -> tuple[Array, Array]:
+        moves = self.treatments(rows) - self.cohort.own(rows)
+        return transport(self.cohort, predictors, moves, rows.outcome)
