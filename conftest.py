@@ -20,8 +20,22 @@ def titanic_fit():
     ).fit()
 
 
+@pytest.fixture(scope="session")
+def bcg_fit():
+    return relrisk.BinaryOP.from_formula(
+        "cases + noncases ~ vaccinated", relrisk.datasets.bcg(), nuisance="C(trial)"
+    ).fit_mixed("trial")
+
+
+@pytest.fixture(scope="session")
+def msm_fit():
+    nhefs = relrisk.datasets.nhefs()
+    return relrisk.MSM.from_formula("death ~ qsmk", nhefs, "qsmk ~ sex + age + smokeyrs").fit()
+
+
 @pytest.fixture(scope="session", autouse=True)
-def _example_names(doctest_namespace, titanic_fit):
+def _example_names(doctest_namespace, titanic_fit, bcg_fit, msm_fit):
+    doctest_namespace.update(bcg_fit=bcg_fit, msm_fit=msm_fit)
     doctest_namespace.update(
         np=np, pd=pd, relrisk=relrisk, titanic=relrisk.datasets.titanic(), titanic_fit=titanic_fit
     )

@@ -1,17 +1,20 @@
 """Regression on relative risks, with an odds-product nuisance model, for statsmodels."""
 
-from relrisk import datasets, parameterization
+from relrisk import datasets, measures, parameterization
 from relrisk._compare import compare
 from relrisk._formulas.samplings import CaseControlSample, Survey
 from relrisk._models.binary import BinaryOP
 from relrisk._models.combined import CombinedCohortCaseControl
 from relrisk._models.gop import GOP
 from relrisk._models.monotone import MonotoneOP
+from relrisk._models.msm import MSM
+from relrisk._pool import pool
 from relrisk._results.storage import load
 from relrisk._version import __version__
 
 __all__ = [
     "GOP",
+    "MSM",
     "BinaryOP",
     "CaseControlSample",
     "CombinedCohortCaseControl",
@@ -21,5 +24,7 @@ __all__ = [
     "compare",
     "datasets",
     "load",
+    "measures",
     "parameterization",
+    "pool",
 ]

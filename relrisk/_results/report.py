@@ -42,7 +42,8 @@ def coefficient_grids(
         test = [f"{statistic:.3f}", probability(pvalue), number(lower), number(upper)]
         with np.errstate(over="ignore"):
             ratio = [number(each) for each in np.exp([value, lower, upper])]
-        if condition == "diverges":
+        condition = "unknown" if np.isnan(value) else condition
+        if condition in ("diverges", "unknown"):
             logs.append([name, condition, *[""] * 5])
             ratios.append([name, condition, "", ""])
         elif condition:

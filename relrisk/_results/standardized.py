@@ -53,9 +53,12 @@ def standardized(
     # A risk that has run to 0 adds no variance to a difference, but it is far from certain.
     differences = risks.of(lambda p: p[..., own] - p[..., base]).without(np.isnan(ratios.errors))
     table = effect_table(risks.of(logit), crossed_index(levels, subgroups), "risk", alpha)
-    table["estimate"] = table["estimate"].fillna(
-        pd.Series(risks.values[places.ravel()], table.index)
+    # A weighted estimate may reach 0 or 1, or pass them, and so have no logit.
+    plain = effect_table(
+        risks.of(lambda p: p[..., places.ravel()]), table.index, "linear", alpha, False
     )
+    outside = np.abs(plain["estimate"].to_numpy() - 0.5) >= 0.5
+    table.iloc[outside] = plain.iloc[outside]
     return Standardized(
         table,
         effect_table(ratios, index, "ratio", alpha),

@@ -122,7 +122,7 @@ class Joint:
         """An analytic function, which works along the last axis."""
         with np.errstate(all="ignore"):
             # The complex step gives the derivative to rounding, with nothing to cancel.
-            steps = 1e-30 * np.maximum(np.abs(self.values), 1e-200)
+            steps = 1e-30 * np.fmax(np.abs(self.values), 1e-200)
             jacobian = function(self.values + 1j * np.diag(steps)).imag.T / steps
             values = function(self.values)
             spoiled = self.estimate.spoiled(jacobian @ self.gradients) | ~np.isfinite(values)

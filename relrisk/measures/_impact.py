@@ -1,0 +1,153 @@
+"""Measures that follow from a fit's standardized risks."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from relrisk._errors import warn
+from relrisk._results.risks import RiskResults
+from relrisk._results.structural import MSMResults
+from relrisk._results.uncertainty import effect_table
+from relrisk._typing import Array
+
+
+def additive_interaction(
+    result: Any, data: Any = None, *, levels: Any = None, alpha: float = 0.05
+) -> pd.DataFrame:
+    """Whether two treatments together add more risk than each does alone.
+
+    With RR the standardized risks relative to having neither, ``reri`` is RR₁₁ − RR₁₀ − RR₀₁ + 1,
+    ``attributable_proportion`` is that over RR₁₁, and ``synergy_index`` is
+    (RR₁₁ − 1) / (RR₁₀ + RR₀₁ − 2). The last two are meant for treatments that both raise the
+    risk, so choose the reference to suit.
+
+    Parameters
+    ----------
+    result : result
+        A fit with a joint treatment ``a:b``, or an `MSM` of two treatments.
+    data : table, optional
+        A standard population, as in `standardize`. One row gives the measures at its covariates.
+    levels : mapping by treatment, optional
+        The levels or doses to show.
+    alpha : float
+        One less the level of the intervals, which are by the delta method, or percentiles after
+        `bootstrap` or `fit_bayes`.
+
+    Returns
+    -------
+    DataFrame
+        A table of effects by measure, and first by pair of levels if there are several. The
+        synergy index is a ratio, so its ``std_err`` is of its log.
+
+    Examples
+    --------
+    >>> table = titanic.assign(third=titanic["class"] == "3rd")
+    >>> result = relrisk.GOP.from_formula("died ~ third:sex", table).fit()
+    >>> relrisk.measures.additive_interaction(result)["estimate"].round(2).to_dict()
+    {'reri': -5.11, 'attributable_proportion': -0.41, 'synergy_index': 0.69}
+    """
+    if isinstance(result, RiskResults):
+        shown = result._sample.levels(levels)
+        labels, reference = shown.labels, shown.reference
+    elif isinstance(result, MSMResults) and data is None and levels is None:
+        regimes = result._sample.regimes()
+        labels, reference = result._sample.labels(regimes), 0
+    else:
+        raise ValueError(
+            "additive_interaction needs an odds-product fit, or an MSM's without data= or levels=."
+        )
+    if labels.nlevels != 2:
+        raise ValueError(
+            'additive_interaction needs a joint treatment of two variables, as in "y ~ a:b".'
+        )
+    risks = (
+        result._marginal(shown.positions, data)[0]
+        if isinstance(result, RiskResults)
+        else result._marginal(regimes)
+    )
+    cells, (a0, b0) = labels.tolist(), labels[reference]
+    pairs = [(a, b) for a, b in cells if a != a0 and b != b0]
+    places = np.array(
+        [[cells.index(cell) for cell in ((a0, b0), (a, b0), (a0, b), (a, b))] for a, b in pairs]
+    ).T
+
+    def table(measure: Any, scale: str) -> pd.DataFrame:
+        found = risks.of(lambda p: measure(*(p[..., own] for own in places)))
+        return effect_table(
+            found, pd.MultiIndex.from_tuples(pairs, names=labels.names), scale, alpha
+        )
+
+    tables = {
+        "reri": table(lambda p00, p10, p01, p11: (p11 - p10 - p01 + p00) / p00, "linear"),
+        "attributable_proportion": table(
+            lambda p00, p10, p01, p11: (p11 - p10 - p01 + p00) / p11, "linear"
+        ),
+        "synergy_index": table(
+            lambda p00, p10, p01, p11: np.log((p11 - p00) / (p10 + p01 - 2 * p00)), "ratio"
+        ),
+    }
+    if tables["synergy_index"]["estimate"].isna().any():
+        warn(
+            "The synergy index is negative, and so NaN here: the treatments move the risk one way "
+            "alone and the other way together. Make the level of lowest risk the reference."
+        )
+    result._flag(tables["reri"]["std_err"].to_numpy(), "measures")
+    whole = pd.concat(tables, names=["measure"]).reorder_levels([1, 2, 0])
+    whole = whole.iloc[np.arange(len(whole)).reshape(3, -1).T.ravel()]
+    return whole if len(pairs) > 1 else whole.droplevel([0, 1])
+
+
+def attributable_fraction(result: Any, *, alpha: float = 0.05) -> pd.DataFrame:
+    """The share of events that would not occur if everyone had the reference level.
+
+    It is one less the ratio of the standardized risk at the reference to the fitted risk, and is
+    negative for a treatment that protects (Greenland and Drescher 1993).
+
+    Parameters
+    ----------
+    result : result
+        A fit of one of the four odds-product models.
+    alpha : float
+        One less the level of the intervals, which are made for the log of that ratio.
+
+    Returns
+    -------
+    DataFrame
+        A table of effects with the rows ``population``, and ``exposed`` for those who are not at
+        the reference level.
+
+    Examples
+    --------
+    >>> relrisk.measures.attributable_fraction(titanic_fit)["estimate"].round(2).to_dict()
+    {'population': 0.37, 'exposed': 0.44}
+    """
+    if not isinstance(result, RiskResults):
+        raise ValueError(
+            "attributable_fraction needs the fit of one of the four odds-product models."
+        )
+    sample = result._sample
+    table, shown = sample.selection.table("attributable_fraction"), sample.levels()
+    reference = shown.positions[:, [shown.reference]]
+    exposed = np.zeros(len(table.index), bool)
+    exposed[table.places] = (sample.spec.cohort.own(sample.rows) != reference).any(axis=0)
+
+    def log_ratio(risks: Array) -> Array:
+        return np.log(risks[..., -2:-1] / risks[..., -1:])  # of the last subgroup
+
+    found = [
+        result._marginal(reference, by=by, own=True)[0].of(log_ratio) for by in (None, exposed)
+    ]
+    ratios = pd.concat(
+        effect_table(each, [name], "ratio", alpha)
+        for each, name in zip(found, ("population", "exposed"), strict=True)
+    )
+    result._flag(ratios["std_err"].to_numpy(), "fractions")
+    fractions = ratios.assign(
+        estimate=1 - ratios["estimate"],
+        std_err=ratios["std_err"] * ratios["estimate"],
+        lower=1 - ratios["upper"],
+        upper=1 - ratios["lower"],
+    )
+    fractions.attrs["scale"] = "linear"
+    return fractions
