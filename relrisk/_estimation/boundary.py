@@ -27,14 +27,20 @@ def flat_directions(score_squares: Array) -> Array:
     return axes[:, sizes < _FLAT * max(sizes[-1], 1)]
 
 
+def outcome_family(likelihood: Likelihood) -> Cohort | None:
+    """The odds-product model within a likelihood, if it has one."""
+    family = likelihood.family
+    family = family.cohort if isinstance(family, Combined) else family
+    return family if isinstance(family, Cohort) else None
+
+
 def find_boundary(likelihood: Likelihood, params: Array, score_squares: Array) -> Boundary | None:
     """None where nothing diverges."""
     flat, none = flat_directions(score_squares), np.zeros((len(params), 0))
     if not flat.size:
         return None
-    family = likelihood.family
-    cohort = family.cohort if isinstance(family, Combined) else family
-    if not isinstance(cohort, Cohort):
+    family, cohort = likelihood.family, outcome_family(likelihood)
+    if cohort is None:
         return Boundary(flat, none, none)
     drifts, light = (likelihood.spread @ flat).T, likelihood.on(None)
 

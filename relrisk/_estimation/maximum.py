@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relrisk._estimation.boundary import find_boundary
+from relrisk._estimation.boundary import find_boundary, outcome_family
 from relrisk._estimation.covariance import Covariance, invert, matrix_root, sandwich
 from relrisk._estimation.estimate import Boundary, Estimate
 from relrisk._estimation.newton import MAXITER, Optimum, Penalized, maximize
 from relrisk._estimation.sampling import Independent
 from relrisk._likelihoods.likelihood import Likelihood
+from relrisk._likelihoods.rows import Rows
 from relrisk._typing import Array
+
+# Information below this leaves some linear predictor with a standard error of over 1.4.
+_WEAK = 0.5
 
 
 class Maximum(NamedTuple):
@@ -77,8 +81,29 @@ def at_root(
 def find_maximum(
     likelihood: Likelihood, start: Array | None = None, maxiter: int = MAXITER
 ) -> Maximum:
-    start = default_start(likelihood) if start is None else start
-    return examine(likelihood, maximize(likelihood, start, maxiter))
+    found = maximize(likelihood, default_start(likelihood) if start is None else start, maxiter)
+    if start is None and found.status != "limit":
+        for other in _other_starts(likelihood, found):
+            rival = maximize(likelihood, other, maxiter)
+            if rival.terms.value > found.terms.value + 1e-6 and rival.status != "limit":
+                found = rival
+    return examine(likelihood, found)
+
+
+def _other_starts(likelihood: Likelihood, found: Optimum) -> list[Array]:
+    """Where a higher peak may lie. There are several only if few rows have risks near 1."""
+    rows, cohort = likelihood.rows, outcome_family(likelihood)
+    if cohort is None or not isinstance(rows, Rows) or len(rows) * likelihood.n_params > 50_000:
+        return []
+    if np.linalg.eigvalsh(found.terms.information)[0] > _WEAK:
+        return []
+    surface = cohort.surface(likelihood.predictors(found.params, rows))
+    if surface.log_risk(cohort.anchors[:, :, None]).max() < np.log(0.9):
+        return []
+    prior = Penalized(likelihood, np.zeros(likelihood.n_params), 0.05 * np.eye(likelihood.n_params))
+    inside = maximize(prior, likelihood.guess(), enough=1e-3)
+    weakest = np.linalg.eigh(inside.terms.information)[1].T[:2]
+    return [inside.params + reach * axis for axis in weakest for reach in (-8, 8)]
 
 
 def with_covariance(likelihood: Likelihood, found: Maximum, covariance: Covariance) -> Estimate:

@@ -84,7 +84,7 @@ def maximize(
         params, terms = start, objective.evaluate(start)
         if not len(start):
             return Optimum(params, terms, 0, "maximum")
-        idle = short = 0
+        idle, short, values = 0, 0, [terms.value]
         for iteration in range(maxiter + 1):
             if not np.isfinite(terms.value + terms.information.sum()):
                 break
@@ -101,7 +101,10 @@ def maximize(
                 break
             params, terms, length = _search(objective, params, terms, step, noise)
             short += length < 0.1
-            if length == 0 or short > 15:
+            values.append(terms.value)
+            # Along a kink the curvature is so great that full steps can gain next to nothing.
+            crawling = len(values) > 25 and values[-1] - values[-10] < 1e-6 or len(values) > 80
+            if length == 0 or short > 15 or crawling:
                 return _finish_at_kink(objective, params, iteration, noise)
     return Optimum(params, terms, iteration, "limit")
 
