@@ -1,0 +1,85 @@
+"""The maximum of a conditional likelihood, and its covariance. The sampled units are the sets."""
+
+import numpy as np
+from scipy import linalg
+
+from relrisk._estimation.basis import triangle
+from relrisk._estimation.covariance import Covariance, invert, matrix_root, sandwich
+from relrisk._estimation.estimate import Boundary, Estimate
+from relrisk._estimation.newton import maximize
+from relrisk._estimation.sampling import Independent, Sampling
+from relrisk._likelihoods.conditional import Conditional, Sets
+from relrisk._likelihoods.rows import Rows
+from relrisk._typing import Array
+
+# A case this far above all its set's controls in log odds, or a control this far below all the
+# cases, is told apart for certain. A climb to infinity ends with gaps of over 20.
+_APART = 16.0
+
+
+def _in_doubt(sets: Sets, params: Array) -> Array:
+    predictors = sets.predictors(params)
+    lowest_case = np.where(sets.case, predictors, np.inf).min(axis=1, keepdims=True)
+    highest_control = np.where(sets.case, -np.inf, predictors).max(axis=1, keepdims=True)
+    return np.where(sets.case, predictors - highest_control, lowest_case - predictors) < _APART
+
+
+def find_separation(likelihood: Conditional, params: Array) -> Boundary | None:
+    """The directions on which no member that is still in doubt bears; None if there are none.
+
+    The information cannot tell: one outlying covariate makes it as small as separation does.
+    """
+    doubts = [_in_doubt(sets, params) for sets in likelihood.shapes]
+    if all(doubt.all() for doubt in doubts):
+        return None
+    roots = []
+    for sets, doubt in zip(likelihood.shapes, doubts, strict=True):
+        first = sets.design[np.arange(len(doubt)), doubt.argmax(axis=1)]
+        contrasts = (sets.design - first[:, None]) * doubt[..., None]
+        roots.append(triangle(contrasts.reshape(doubt.size, -1)))
+    _, sizes, axes = np.linalg.svd(triangle(np.vstack(roots)), full_matrices=False)
+    informed = axes[sizes > 1e-9 * max(sizes[0], 1)]
+    if len(informed) == len(params):
+        return None
+    flat = linalg.null_space(informed) if len(informed) else np.eye(len(params))
+    none = np.zeros((len(params), 0))
+    return Boundary(flat, none, none)
+
+
+def estimate_conditional(
+    likelihood: Conditional,
+    covariance: Covariance,
+    sampling: Sampling,
+    start: Array,
+    maxiter: int,
+) -> tuple[Estimate, float]:
+    """The estimate and its log-likelihood. `sampling` says how the sets were drawn."""
+    found = maximize(likelihood, start, maxiter)
+    params = found.params
+    boundary = None if found.status == "limit" else find_separation(likelihood, params)
+    value, _, information = likelihood.evaluate(params)
+    if covariance.kind == "opg":
+        information = _variance(likelihood, params, Independent())
+    inverse = invert(information, boundary)
+    if covariance.is_sandwich:
+        root = sandwich(inverse, _variance(likelihood, params, sampling), covariance)
+    else:
+        root = matrix_root(inverse)
+    converged = found.status == "maximum" and boundary is None
+    return Estimate(params, root, converged, found.iterations, boundary), float(value)
+
+
+def _variance(likelihood: Conditional, params: Array, sampling: Sampling) -> Array:
+    scores = likelihood.scores(params)
+    return sampling.variance(Rows((scores,), np.zeros(scores.shape[1])), lambda x: x.designs[0])
+
+
+def refit_conditional(likelihood: Conditional, start: Array, _: Rows, drawn: Array) -> Array | None:
+    """The estimate from a resample of the sets, unless it diverges."""
+    resample = likelihood.reweighted(drawn)
+    found = maximize(resample, start)
+    if found.status != "maximum" or find_separation(resample, found.params) is not None:
+        return None
+    # A resample may lack every set in which some term varies.
+    sizes = np.linalg.eigvalsh(resample.evaluate(np.zeros(len(start))).information)
+    return found.params if sizes[0] > 1e-13 * sizes[-1] else None

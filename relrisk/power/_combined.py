@@ -1,0 +1,220 @@
+"""A cohort with a case-control sample beside it (Yin 2020, chapter 5)."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import linalg, special
+
+from relrisk._errors import listing, warn
+from relrisk._estimation.basis import find_basis, gram_roots
+from relrisk._formulas.source import Source, as_frame
+from relrisk._formulas.table import Reader
+from relrisk._likelihoods.cohort import Cohort
+from relrisk._likelihoods.combined import Combined
+from relrisk._likelihoods.likelihood import Likelihood
+from relrisk._likelihoods.multinomial import Multinomial
+from relrisk._likelihoods.rows import CASE_CONTROL, COHORT, Rows
+from relrisk._typing import Array
+from relrisk.parameterization import to_risks
+from relrisk.power._significance import Test
+from relrisk.power._solve import Study, solve
+
+_BINARY = Combined(Cohort(np.array([[0.0], [1.0]]), np.array([[0.0, 1.0]])), Multinomial(2))
+_FEW_CASES = 5
+
+
+class _CohortAndSample(Study):
+    """`slopes` holds those of the log relative risk, the log odds product and the propensity."""
+
+    def __init__(self, covariates: Any, slopes: dict[str, dict[Any, float]], term: Any) -> None:
+        columns, n_rows = _read(covariates, [name for own in slopes.values() for name in own])
+        designs = tuple(
+            np.array([np.ones(n_rows), *(columns[name] for name in own)]) for own in slopes.values()
+        )
+        rows = Rows(designs, np.zeros(n_rows))
+        names = [f"{block}:{name}" for block, own in slopes.items() for name in ("Intercept", *own)]
+        roots = [root / np.sqrt(n_rows) for root in gram_roots(rows)[0]]
+        self.basis = find_basis(roots, [np.eye(len(x))[None] for x in designs], names)
+        self.rows = replace(rows, designs=self.basis.whiten(designs))
+        self.slopes, self.term = slopes, term
+        self.gradient = self.basis.to_named[[None, *slopes["rr"]].index(term)]
+        self.information = lru_cache(maxsize=64)(self._information)
+        self.fewest_cases = np.inf
+
+    def effect(self, ratio: float) -> float:
+        return np.log(ratio) if self.term is None else self.slopes["rr"][self.term]
+
+    def power(self, test: Test, ratio: float, **values: float) -> float:
+        std_err = self.std_err(ratio, **values)
+        return test.normal(self.effect(ratio), std_err, std_err)
+
+    def std_err(self, ratio: float, cohort: float, cases: float, **settings: float) -> float:
+        parts, worth, _ = self.information(ratio, **settings)
+        return np.sqrt((parts / (cohort + cases * worth)).sum())
+
+    def review(self, ratio: float, cohort: float, **values: float) -> None:
+        settings = {k: values[k] for k in ("baseline_risk", "exposed", "controls_per_case")}
+        self.fewest_cases = min(self.fewest_cases, cohort * self.information(ratio, **settings)[2])
+
+    def _information(
+        self, ratio: float, baseline_risk: float, exposed: float, controls_per_case: float
+    ) -> tuple[Array, Array, float]:
+        """The variance from a cohort of one, in independent parts; how many cohort members a case
+        and its controls are worth in each part; and the population's risk.
+        """
+        log_op = special.logit(baseline_risk) + special.logit(ratio * baseline_risk)
+        intercepts = np.log(ratio), log_op, special.logit(exposed)
+        blocks = zip(intercepts, self.slopes.values(), strict=True)
+        named = [value for first, own in blocks for value in (first, *own.values())]
+        params, rows = self.basis.to_working @ named, self.rows
+        likelihood = Likelihood(_BINARY, rows, self.basis.spread)
+        log_rr, log_ops, log_odds = likelihood.predictors(params, rows)
+        exposures = special.expit([-log_odds, log_odds])
+        risk = (exposures * to_risks(log_rr, log_ops).T).sum(axis=0)
+
+        def total(kind: int, outcome: int, level: int, weight: Array) -> Array:
+            y, z, kinds = (np.full(len(rows), each) for each in (float(outcome), level, kind))
+            own = replace(rows, outcome=y, level=z, kind=kinds, weight=weight)
+            return likelihood.on(own).evaluate(params, "expected").information
+
+        # The expected information of a cohort row is given its exposure, and that of a
+        # case-control row given its outcome.
+        with np.errstate(all="ignore"):
+            member = sum(total(COHORT, 0, z, exposures[z] / len(rows)) for z in (0, 1))
+            case = total(CASE_CONTROL, 1, 0, risk / risk.sum())
+            control = total(CASE_CONTROL, 0, 0, (1 - risk) / (1 - risk).sum())
+        try:
+            worth, axes = linalg.eigh(case + controls_per_case * control, member)
+        except (linalg.LinAlgError, ValueError):  # risks or propensities are 0 or 1 to rounding
+            return np.array([np.inf]), np.zeros(1), risk.mean()
+        # Case-control rows say nothing of the overall risk, however many they are.
+        worth[worth < 1e-13 * worth[-1]] = 0
+        return (self.gradient @ axes) ** 2, worth, risk.mean()
+
+
+def _read(covariates: Any, names: list[Any]) -> tuple[dict[Any, Array], int]:
+    if covariates is None and not names:
+        return {}, 1
+    if covariates is None or not names:
+        raise ValueError("covariates= and the slopes in rr=, nuisance= or propensity= go together.")
+    reader = Reader(tuple(names))
+    table = reader.read(Source(as_frame(covariates)).parts(reader.names).rows())
+    if not len(table):
+        raise ValueError(f"covariates has no row with a value for all of {listing(reader.names)}.")
+    return {name: table.columns[name].numbers() for name in names}, len(table)
+
+
+def _slopes(role: str, given: Any) -> dict[Any, float]:
+    try:
+        slopes = {} if given is None else {name: float(slope) for name, slope in given.items()}
+        if np.isfinite(list(slopes.values())).all():
+            return slopes
+    except (AttributeError, TypeError, ValueError):
+        pass
+    raise ValueError(f"{role} must map columns of covariates to slopes, as in {{'age': 0.02}}.")
+
+
+def combined(
+    ratio: Any = None,
+    cohort: Any = None,
+    cases: Any = None,
+    power: Any = None,
+    *,
+    baseline_risk: Any,
+    exposed: Any = 0.5,
+    controls_per_case: Any = 1,
+    covariates: Any = None,
+    rr: Mapping[Any, float] | None = None,
+    nuisance: Mapping[Any, float] | None = None,
+    propensity: Mapping[Any, float] | None = None,
+    term: Any = None,
+    alpha: Any = 0.05,
+    alternative: str = "two-sided",
+    width: Any = False,
+) -> Any:
+    """Plan a cohort and a case-control sample that `CombinedCohortCaseControl` will fit together.
+
+    The power is that of the Wald test for a binary exposure, from the expected information. Leave
+    one of `ratio`, `cohort`, `cases` and `power` as None. Arrays are broadcast together.
+
+    Parameters
+    ----------
+    ratio : float or array_like
+        The true relative risk.
+    cohort : float or array_like
+        The people in the cohort. Without one, no relative risk is identified.
+    cases : float or array_like
+        The cases in the case-control sample; 0 for the cohort alone. It is found to be 0 if the
+        cohort is enough.
+    power : float or array_like
+        The chance that the test rejects a ratio of 1.
+    baseline_risk : float or array_like
+        The risk of the unexposed.
+    exposed : float or array_like
+        The exposed share of the population.
+    controls_per_case : float or array_like
+        In the case-control sample.
+    covariates : table, optional
+        Numeric columns, whose rows are equally common in the population: a pilot sample, or a
+        grid. `ratio`, `baseline_risk` and `exposed` then hold where they are all 0, so centre
+        them on the people of interest. Rows with missing values are dropped.
+    rr, nuisance, propensity : mapping, optional
+        By column of `covariates`, the true slopes of the log relative risk, the log odds product
+        and the log odds of exposure. Each is to be estimated, a slope of 0 too.
+    term : optional
+        A column in `rr`, to plan for its slope in place of the log of `ratio`.
+    alpha, alternative, width
+        As in `smr`.
+
+    Returns
+    -------
+    float or ndarray
+        The argument that was None. A size is not rounded.
+
+    Raises
+    ------
+    ValueError
+        If the target cannot be reached, as when the cohort is too small for any number of cases.
+
+    Warns
+    -----
+    UserWarning
+        If the cohort expects fewer than 5 cases, too few for the normal approximation.
+
+    Examples
+    --------
+    >>> relrisk.power.combined(
+    ...     ratio=1.65, cohort=1000, cases=[0, 100, 300], baseline_risk=0.024, controls_per_case=2
+    ... ).round(2)
+    array([0.28, 0.78, 0.99])
+    """
+    given = {"rr": rr, "nuisance": nuisance, "propensity": propensity}
+    slopes = {role: _slopes(role, own) for role, own in given.items()}
+    if term is not None and (term not in slopes["rr"] or ratio is None):
+        raise ValueError(f"term={term!r} needs its slope in rr=, and a given ratio.")
+    if cohort is not None and np.any(np.asarray(cohort) == 0):
+        raise ValueError(
+            "cohort must be above 0: case-control rows alone identify odds ratios, but no "
+            "relative risk."
+        )
+    study = _CohortAndSample(covariates, slopes, term)
+    found = solve(
+        study,
+        {"ratio": ratio, "cohort": cohort, "cases": cases},
+        power,
+        width,
+        alternative,
+        alpha=alpha,
+        baseline_risk=baseline_risk,
+        exposed=exposed,
+        controls_per_case=controls_per_case,
+    )
+    if study.fewest_cases < _FEW_CASES:
+        warn(
+            f"The cohort expects only {study.fewest_cases:.2g} cases, too few to fix the overall "
+            "risk, so the normal approximation is poor. Enlarge it, or check by simulation."
+        )
+    return found
