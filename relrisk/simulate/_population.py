@@ -389,7 +389,7 @@ class Population:
             if n and not totals[-1] > 0:
                 raise ValueError(f"Every risk is {self.prevalence:.0f}, so there are none to draw.")
             if grouped:
-                drawn = rng.multinomial(n, shares / totals[-1]) if n else np.zeros(0, int)
+                drawn = rng.multinomial(n, shares / shares.sum()) if n else np.zeros(0, int)
                 places.append(np.flatnonzero(drawn))
                 counts.append(drawn[places[-1]])
             else:
