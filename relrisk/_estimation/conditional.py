@@ -6,32 +6,24 @@ from scipy import linalg
 from relrisk._estimation.basis import triangle
 from relrisk._estimation.covariance import Covariance, invert, matrix_root, sandwich
 from relrisk._estimation.estimate import Boundary, Estimate
-from relrisk._estimation.newton import maximize
+from relrisk._estimation.newton import Optimum, maximize
 from relrisk._estimation.sampling import Independent, Sampling
-from relrisk._likelihoods.conditional import Conditional, Sets
+from relrisk._likelihoods.conditional import Conditional
 from relrisk._likelihoods.rows import Rows
 from relrisk._typing import Array
 
-# A case this far above all its set's controls in log odds, or a control this far below all the
-# cases, is told apart for certain. A climb to infinity ends with gaps of over 20.
-_APART = 16.0
+# A member who changes sides less often than this is told apart from the rest for certain. A climb
+# to infinity ends some thousand times lower.
+_SETTLED = 1e-7
 
 
-def _in_doubt(sets: Sets, params: Array) -> Array:
-    predictors = sets.predictors(params)
-    lowest_case = np.where(sets.case, predictors, np.inf).min(axis=1, keepdims=True)
-    highest_control = np.where(sets.case, -np.inf, predictors).max(axis=1, keepdims=True)
-    return np.where(sets.case, predictors - highest_control, lowest_case - predictors) < _APART
-
-
-def find_separation(likelihood: Conditional, params: Array) -> Boundary | None:
+def find_separation(likelihood: Conditional, found: Optimum) -> Boundary | None:
     """The directions on which no member that is still in doubt bears; None if there are none.
 
-    The information cannot tell: one outlying covariate makes it as small as separation does.
+    The information alone cannot tell: one outlying covariate makes it as small as separation does.
     """
-    doubts = [_in_doubt(sets, params) for sets in likelihood.shapes]
-    if all(doubt.all() for doubt in doubts):
-        return None
+    params = found.params
+    doubts = [sets.terms(params, "score")[1] > _SETTLED for sets in likelihood.shapes]
     roots = []
     for sets, doubt in zip(likelihood.shapes, doubts, strict=True):
         first = sets.design[np.arange(len(doubt)), doubt.argmax(axis=1)]
@@ -42,6 +34,10 @@ def find_separation(likelihood: Conditional, params: Array) -> Boundary | None:
     if len(informed) == len(params):
         return None
     flat = linalg.null_space(informed) if len(informed) else np.eye(len(params))
+    information = found.terms.information
+    curvature = np.linalg.eigvalsh(flat.T @ information @ flat)[0]
+    if found.status == "maximum" and curvature > 1e-12 * information.diagonal().max():
+        return None  # settled members pull both ways, to a broad but finite top
     none = np.zeros((len(params), 0))
     return Boundary(flat, none, none)
 
@@ -56,7 +52,7 @@ def estimate_conditional(
     """The estimate and its log-likelihood. `sampling` says how the sets were drawn."""
     found = maximize(likelihood, start, maxiter)
     params = found.params
-    boundary = None if found.status == "limit" else find_separation(likelihood, params)
+    boundary = None if found.status == "limit" else find_separation(likelihood, found)
     value, _, information = likelihood.evaluate(params)
     if covariance.kind == "opg":
         information = _variance(likelihood, params, Independent())
@@ -78,8 +74,5 @@ def refit_conditional(likelihood: Conditional, start: Array, _: Rows, drawn: Arr
     """The estimate from a resample of the sets, unless it diverges."""
     resample = likelihood.reweighted(drawn)
     found = maximize(resample, start)
-    if found.status != "maximum" or find_separation(resample, found.params) is not None:
-        return None
-    # A resample may lack every set in which some term varies.
-    sizes = np.linalg.eigvalsh(resample.evaluate(np.zeros(len(start))).information)
-    return found.params if sizes[0] > 1e-13 * sizes[-1] else None
+    finite = found.status == "maximum" and find_separation(resample, found) is None
+    return found.params if finite else None

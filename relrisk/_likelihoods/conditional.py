@@ -43,12 +43,12 @@ class Sets:
         codes, weight, design, case, count = (array[weight > 0] for array in arrays)
         return Sets(codes, weight, design, case, count, self.lone)
 
-    def predictors(self, params: Array) -> Array:
-        return np.dot(self.design.reshape(-1, len(params)), params).reshape(self.case.shape)
-
-    def terms(self, params: Array, want: Want) -> Terms:
-        """Each set's value and score, and their weighted total information."""
-        return (_one_case if self.lone else _many_cases)(self, self.predictors(params), want)
+    def terms(self, params: Array, want: Want) -> tuple[Terms, Any]:
+        """Each set's value and score, with their weighted total information; and, unless only the
+        value is wanted, how many of each member change sides on average, given D = 0.
+        """
+        predictors = np.dot(self.design.reshape(-1, len(params)), params).reshape(self.case.shape)
+        return (_one_case if self.lone else _many_cases)(self, predictors, want)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Conditional:
 
     def evaluate(self, params: Array, want: Want = "observed") -> Terms:
         def work(sets: Sets) -> tuple[Any, ...]:
-            value, score, information = sets.terms(params, want)
+            value, score, information = sets.terms(params, want)[0]
             if want == "value":
                 return (sets.weight @ value,)
             return sets.weight @ value, sets.weight @ score, information
@@ -73,7 +73,7 @@ class Conditional:
     def scores(self, params: Array) -> Array:
         """A column for each set, in the order of their codes."""
         order = np.argsort(np.concatenate([sets.codes for sets in self.shapes]))
-        return np.vstack([sets.terms(params, "score").score for sets in self.shapes])[order].T
+        return np.vstack([sets.terms(params, "score")[0].score for sets in self.shapes])[order].T
 
     def reweighted(self, factor: Array) -> "Conditional":
         shapes = (sets.reweighted(factor) for sets in self.shapes)
@@ -116,19 +116,20 @@ def _squares(design: Array, weights: Array) -> Array:
     return np.dot(lines.T * weights.ravel(), lines)
 
 
-def _one_case(sets: Sets, predictors: Array, want: Want) -> Terms:
+def _one_case(sets: Sets, predictors: Array, want: Want) -> tuple[Terms, Any]:
     top = predictors.max(axis=1)
     shares = sets.count * np.exp(predictors - top[:, None])
     total = shares.sum(axis=1)
     value = -top - np.log(total)
     if want == "value":
-        return Terms(value)
+        return Terms(value), None
     shares /= total[:, None]
     mean = _totals(shares, sets.design)
-    return Terms(value, -mean, _squares(sets.design - mean[:, None], shares * sets.weight[:, None]))
+    information = _squares(sets.design - mean[:, None], shares * sets.weight[:, None])
+    return Terms(value, -mean, information), np.abs(sets.case * sets.count - shares)
 
 
-def _many_cases(sets: Sets, predictors: Array, want: Want) -> Terms:
+def _many_cases(sets: Sets, predictors: Array, want: Want) -> tuple[Terms, Any]:
     sign, count = np.where(sets.case, -1.0, 1.0), sets.count
     logits = sign * (predictors + _intercepts(predictors, sign, count)[:, None])
     change, stay = special.expit(logits), special.expit(-logits)
@@ -137,7 +138,8 @@ def _many_cases(sets: Sets, predictors: Array, want: Want) -> Terms:
     u, v, s, c, uv = (array[:, None] for array in (change, stay, sign, count, spread))
     waves = np.empty(angles.shape, complex)  # the characteristic function, times the shares
     moved = np.empty((*angles.shape, sets.design.shape[2]), complex)
-    variances, step = np.zeros(count.shape), max(_MOST_NUMBERS // count.size, 1)
+    changes, variances = np.zeros((2, *count.shape))
+    step = max(_MOST_NUMBERS // count.size, 1)
     for first in range(0, angles.shape[1], step):  # arrays are by set, angle and member
         some = np.s_[:, first : first + step]
         theta = angles[some][..., None]
@@ -150,15 +152,17 @@ def _many_cases(sets: Sets, predictors: Array, want: Want) -> Terms:
             # At each angle, members change independently with the complex probability u + shift.
             shift = uv * (1j * sine - versine) / (real + 1j * imaginary)
             moved[some] = (shift * (c * s)) @ sets.design
+            changes += _totals(waves[some], u + shift).real
             variances += _totals(waves[some], (u + shift) * (v - shift)).real
     chance = waves.real.sum(axis=1)
     value = -(count * np.logaddexp(0, logits)).sum(axis=1) - np.log(chance)
     if want == "value":
-        return Terms(value)
+        return Terms(value), None
     mean, weight = _totals(waves, moved).real / chance[:, None], (sets.weight / chance)[:, None]
     within = _squares(sets.design, weight * count * variances)
     between = _squares(moved - mean[:, None], weight * waves).real
-    return Terms(value, -mean - _totals(count * sign * change, sets.design), within + between)
+    changes *= count / chance[:, None]
+    return Terms(value, -_totals(sign * changes, sets.design), within + between), changes
 
 
 def _intercepts(predictors: Array, sign: Array, count: Array) -> Array:

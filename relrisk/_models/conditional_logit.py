@@ -196,6 +196,16 @@ class ConditionalLogit(Model):
         to_working = self._sample.basis.to_working
         return -to_working.T @ self._evaluate(params).information @ to_working
 
+    @property
+    def endog(self) -> Array:
+        """The outcome, 1 for a case. A row of grouped counts is two rows here."""
+        return self._sample.outcome.values(self._selection.table("endog"))
+
+    @property
+    def exog(self) -> Array:
+        """The covariates of the same rows, a column for each coefficient."""
+        return self._sample.design.build(self._selection.table("exog")).T
+
     def _evaluate(self, params: Any) -> Terms:
         return self._sample.likelihood.evaluate(self._working(params))
 
@@ -221,8 +231,8 @@ class ConditionalLogit(Model):
             ("Events", f"{sample.n_cases:,.0f}"),
             ("Matched sets", f"{sample.n_sets:,}"),
             ("Sets with no information", f"{one_sided + sample.n_uniform:,}"),
-            ("No case or no control", f"{one_sided:,}"),
-            ("Members all alike", f"{sample.n_uniform:,}"),
+            ("Sets with one outcome", f"{one_sided:,}"),
+            ("Sets of identical members", f"{sample.n_uniform:,}"),
         ]
         return facts + [("Absorbed by the sets", term) for term in sample.absorbed]
 

@@ -49,6 +49,8 @@ def test_infert_matches_r_survival(infert):
     assert result.llnull == pytest.approx(-np.log(infert.groupby("stratum").size()).sum())
     assert (result.cov_type, result.nobs, result.df_model) == ("nonrobust", 248, 2)
     assert result.mle_retvals["converged"] is True
+    np.testing.assert_array_equal(result.model.endog, infert["case"])
+    np.testing.assert_array_equal(result.model.exog, infert[["spontaneous", "induced"]])
 
 
 def test_esoph_matches_r_survival_as_rows_weights_and_counts():
@@ -160,7 +162,7 @@ def test_sets_with_no_information_are_counted():
     assert result.params["x"] == pytest.approx(np.log(3))
     shown = facts(result)
     assert (shown["Matched sets"], shown["Sets with no information"]) == ("49", "9")
-    assert (shown["No case or no control"], shown["Members all alike"]) == ("2", "7")
+    assert (shown["Sets with one outcome"], shown["Sets of identical members"]) == ("2", "7")
 
 
 def test_a_matching_variable_may_modify_an_effect():
@@ -281,3 +283,22 @@ def test_saving_and_tabulating(infert, remove_data):
     else:
         assert_same(loaded.model.fit("HC0"), result)
     assert "1.9859" in str(summary_col([loaded, model(infert, "case ~ induced").fit()]))
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(20))
+def test_divergence_agrees_with_linear_programming(seed):
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([rng.normal(size=24), np.arange(24) % 2, np.arange(24) % 11 == 0])
+    case, sets = x @ rng.normal(0, 2, 3) > rng.logistic(size=24), np.arange(24) // 6
+    case[2::6], case[3::6] = ~case[0::6], ~case[1::6]
+    result = ConditionalLogit(case, x, strata=sets, freq_weights=rng.choice([1, 50], 24)).fit()
+    cases, controls = np.nonzero((sets[:, None] == sets) & (case[:, None] > case))
+    gaps = x[controls] - x[cases]  # along a direction of divergence, none of them grows
+    reach = [
+        [optimize.linprog(sign * axis, gaps, 0 * cases, bounds=(-1, 1)).fun for sign in (1, -1)]
+        for axis in np.eye(3)
+    ]
+    diverges = np.min(reach, axis=1) < -1e-7
+    assert result.bse.isna().tolist() == diverges.tolist()
+    assert result.converged == (not diverges.any())
