@@ -1,20 +1,25 @@
 """Our fit beside the usual GLMs."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from relrisk._estimation.basis import orthonormalize, triangle
 from relrisk._estimation.covariance import Covariance, invert, sandwich
+from relrisk._formulas.sample import Sample
+from relrisk._formulas.source import Source
 from relrisk._likelihoods.rows import COHORT, Rows
 from relrisk._results.risks import RiskResults
 from relrisk._results.summary import Grid, Summarized, Summary, frame_grid, number
+from relrisk._results.uncertainty import Normal
 from relrisk._typing import Array
 
-_PEERS = {
+PEERS = {
     "Poisson": ("Poisson", "Log", "log risk ratio"),
     "logistic": ("Binomial", "Logit", "log odds ratio"),
     "log-binomial": ("Binomial", "Log", "log risk ratio"),
@@ -67,6 +72,7 @@ class Peer:
     risks: Array
     rank: int
     trouble: str = ""
+    root: Array | None = None  # of the covariance, if it converged
 
 
 def compare(result: Any) -> Comparison:
@@ -112,7 +118,7 @@ def compare(result: Any) -> Comparison:
         llf = np.nan if weighted else _bernoulli(rows, peer.risks)
         above = int(rows.counts[peer.risks > 1].sum())
         fits[name] = [
-            _PEERS[name][2],
+            PEERS[name][2],
             not peer.trouble,
             llf,
             2 * peer.rank - 2 * llf,
@@ -134,7 +140,7 @@ def compare(result: Any) -> Comparison:
     )
 
 
-def fit_peers(result: Any) -> tuple[dict[str, Peer], Rows]:
+def fit_peers(result: Any, names: Iterable[str] = PEERS) -> tuple[dict[str, Peer], Rows]:
     """The GLMs, whose columns are those of the model's `exog`; and their rows."""
     if not isinstance(result, RiskResults):
         raise ValueError(
@@ -157,18 +163,36 @@ def fit_peers(result: Any) -> tuple[dict[str, Peer], Rows]:
     rows = replace(rows, designs=(whitener @ design.T,))
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # a peer's trouble is a row in the table
-        peers = {name: _fit_peer(name, rows, whitener.T, covariance) for name in _PEERS}
+        peers = {name: _fit_peer(name, rows, whitener.T, covariance) for name in names}
     peers = {
         name: replace(p, std_err=np.where(aliased, np.nan, p.std_err)) for name, p in peers.items()
     }
     return peers, rows.take(np.flatnonzero(rows.weights))
 
 
+def peer_risks(
+    name: str, peer: Peer, sample: Sample, frame: pd.DataFrame, positions: Array, alpha: float
+) -> Array:
+    """A GLM's risks and their limits in new rows: (3, treatments, rows). They may pass 1."""
+    spec, reader, shown = sample.spec, sample.predictor().reader, sample.levels()
+    table = Source(frame).parts(reader.names).map(reader.read).scan(lambda table: table)[0]
+    loads = (positions - shown.positions[:, [shown.reference]]).T @ spec.effect.loads
+    effects, nuisance = spec.effect.design.build(table), spec.nuisance.build(table)
+    columns = np.array(
+        [np.vstack([effects[spec.effect.columns] * own[:, None], nuisance]).T for own in loads]
+    )
+    values = columns @ peer.params
+    errors = values * np.nan if peer.root is None else np.linalg.norm(columns @ peer.root, axis=2)
+    back = special.expit if PEERS[name][1] == "Logit" else np.exp
+    with np.errstate(over="ignore"):
+        return back(np.array([values, *Normal(values, errors).limits(alpha)]))
+
+
 def _fit_peer(name: str, rows: Rows, to_named: Array, covariance: Covariance) -> Peer:
     from statsmodels.genmod import families
     from statsmodels.genmod.generalized_linear_model import GLM
 
-    family, link, _ = _PEERS[name]
+    family, link, _ = PEERS[name]
     law = getattr(families, family)(getattr(families.links, link)())
     used, rank = rows.take(np.flatnonzero(rows.weights)), to_named.shape[1]
     nothing, shares = np.full(len(to_named), np.nan), used.weights / used.weights.sum()
@@ -200,7 +224,14 @@ def _fit_peer(name: str, rows: Rows, to_named: Array, covariance: Covariance) ->
         settled = np.abs(bread @ model.score(fit.params)) < 1e-2 * std_err
         trouble = "" if fit.converged and settled.all() else "did not converge"
         errors = np.where(settled, std_err, np.nan)
-        return Peer(to_named @ fit.params, errors, fit.fittedvalues, rank, trouble)
+        return Peer(
+            to_named @ fit.params,
+            errors,
+            fit.fittedvalues,
+            rank,
+            trouble,
+            None if trouble else root,
+        )
     return failure
 
 

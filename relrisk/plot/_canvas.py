@@ -1,0 +1,178 @@
+"""Axes on which labels stay text, and are neither cut off nor overlapped."""
+
+import itertools
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from relrisk._errors import optional
+
+Axes = Any  # matplotlib's, which is optional
+Style = dict[str, Any]
+
+PLAIN = {"parse_math": False, "usetex": False}  # a $ or a _ in a label is not markup
+_MOST_ROWS = 300
+_NOTE = "row note"
+
+
+@contextmanager
+def canvas(ax: Axes, width: float = 4.6, height: float = 3.4) -> Iterator[Axes]:
+    """The axes to draw on. A new figure grows around a plot of this many inches."""
+    pyplot = optional("matplotlib.pyplot", "plot") if ax is None else None
+    if pyplot is not None:
+        ax = pyplot.figure(figsize=(width, height), layout="none").add_subplot()
+        ax.figure.subplots_adjust(0, 0, 1, 1)
+        ax.spines[["top", "right"]].set_visible(False)
+    elif not isinstance(ax, optional("matplotlib.axes", "plot").Axes):
+        raise ValueError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    yield ax
+    if pyplot is not None:
+        if (key := ax.get_legend()) is not None:
+            ax.figure.set_figheight(
+                max(height, key.get_window_extent().height / ax.figure.dpi + 0.2)
+            )
+        _fit_text(ax)
+        _grow(ax)
+    else:
+        for _ in range(2):  # the text must fit the axes, whose room depends on the text
+            _make_room(ax)
+            _fit_text(ax)
+        _make_room(ax)
+
+
+def text(label: Any, width: int = 10_000) -> str:
+    """A value, or a tuple of them, as it reads on a figure."""
+    parts = label if isinstance(label, tuple) else (label,)
+    words = (_plain_number(x) if isinstance(x, float | np.floating) else str(x) for x in parts)
+    return textwrap.fill(", ".join(words), width)
+
+
+def _plain_number(value: Any, _: Any = None) -> str:
+    return f"{value:.0f}" if 1e6 <= abs(value) < 1e7 else f"{value:g}"
+
+
+def name_axes(ax: Axes, x: Any, y: Any = "", title: str = "") -> None:
+    ax.set_xlabel(text(x), **PLAIN)
+    ax.set_ylabel(text(y), **PLAIN)
+    if title:
+        ax.set_title(title, fontsize="medium", **PLAIN)
+
+
+def name_ticks(ax: Axes, which: str, places: Any, labels: Iterable[Any], width: int = 14) -> None:
+    getattr(ax, f"set_{which}ticks")(places, [text(label, width) for label in labels])
+    for each in getattr(ax, f"get_shared_{which}_axes")().get_siblings(ax):
+        for tick in getattr(each, f"{which}axis").get_major_ticks():
+            tick.label1.set(**PLAIN)
+
+
+def legend(ax: Axes, *sections: tuple[Any, Sequence[tuple[Any, Style]]]) -> None:
+    """A key beside the plot, where it hides nothing. Each section is a heading and its entries."""
+    line = optional("matplotlib.lines", "plot").Line2D
+    entries: list[tuple[Any, Style | None]] = []
+    for heading, own in sections:
+        entries += [(heading, None)] * bool(own and text(heading)) + list(own)
+    if not entries:
+        return
+    key = ax.legend(
+        [line([], [], **(style or {"linestyle": ""})) for _, style in entries],
+        ["."] * len(entries),  # matplotlib drops a label that starts with an underscore
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize="small",
+        handlelength=3.4,
+    )
+    for shown, (label, style) in zip(key.get_texts(), entries, strict=True):
+        shown.set(text=text(label, 26), fontweight="normal" if style else "bold", **PLAIN)
+
+
+@contextmanager
+def row_canvas(
+    ax: Axes, labels: Sequence[Any], notes: Sequence[str] = (), inches: float = 0.28
+) -> Iterator[Axes]:
+    """Axes with row i at y = i, from the top down; its label on the left, its note on the right."""
+    if not 0 < len(labels) <= _MOST_ROWS:
+        raise ValueError(
+            f"The figure would have {len(labels):,} rows; it needs from 1 to {_MOST_ROWS}."
+        )
+    lines = max(text(label, 40).count("\n") + 1 for label in labels)
+    with canvas(ax, 3.8, max(len(labels) * max(inches, 0.19 * lines + 0.06), 1.1)) as ax:
+        name_ticks(ax, "y", range(len(labels)), labels, 40)
+        ax.set_ylim(len(labels) - 0.4, -0.6)
+        ax.tick_params(axis="y", length=0)
+        for row, note in enumerate(notes):
+            place = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
+            ax.annotate(note, (1, row), (10, 0), va="center", gid=_NOTE, **place, **PLAIN)
+        yield ax
+
+
+def _fit_text(ax: Axes) -> None:
+    """Suit the ticks, labels and titles to the size that the axes have now."""
+    ax.apply_aspect()
+    box = ax.get_window_extent()
+    for axis in (ax.xaxis, ax.yaxis):
+        if axis.get_scale() == "log":
+            _ratio_ticks(axis)
+    for label, side in ((ax.title, 0), (ax.xaxis.label, 0), (ax.yaxis.label, 1)):
+        words = label.get_text()
+        width = max(map(len, words.split("\n")))
+        while width > 16 and label.get_window_extent().size[side] > box.size[side]:
+            width = int(0.9 * width)
+            label.set_text(textwrap.fill(words.replace("\n", " "), width))
+    if _crowding(ax.get_xticklabels(), 0) > 1:
+        ax.tick_params(axis="x", labelrotation=90)
+    notes = [each for each in ax.texts if each.get_gid() == _NOTE]
+    for labels, side in ((ax.get_xticklabels(), 0), (ax.get_yticklabels(), 1), (notes, 1)):
+        if (crowding := _crowding(labels, side)) > 1:
+            for label in labels:
+                label.set_fontsize(label.get_fontsize() / crowding / 1.05)
+
+
+def _crowding(labels: Sequence[Any], side: int) -> float:
+    """The room that neighbours need along x (0) or y (1), over the room that they have."""
+    boxes = [each.get_window_extent() for each in labels if each.get_text()]
+    spans = sorted((box.get_points()[:, side].mean(), box.size[side]) for box in boxes)
+    pairs = itertools.pairwise(spans)
+    return max((0.55 * (a + b) / (y - x) for (x, a), (y, b) in pairs if y > x), default=0)
+
+
+def _ratio_ticks(axis: Any) -> None:
+    """Round numbers such as 0.5, 1 and 2, as many as there is room for."""
+    ticker = optional("matplotlib.ticker", "plot")
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    room = max(min(axis.get_tick_space() / 1.3, 9), 2)
+    locator = ticker.LogLocator(numticks=int(room))
+    for steps in ((1,), (1, 3), (1, 2, 5), (1, 1.5, 2, 3, 5, 7)):
+        if np.diff(np.log10([*steps, 10])).min() * room >= decades:
+            locator = ticker.LogLocator(subs=steps, numticks=99)
+    if decades < 0.5:
+        locator = ticker.MaxNLocator(max(int(0.7 * room), 2), steps=[1, 2, 5, 10])
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(ticker.FuncFormatter(_plain_number))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def _grow(ax: Axes) -> None:
+    """Widen a figure that the axes fill, until it holds their labels too."""
+    figure, outer = ax.figure, ax.get_tightbbox().padded(0.06 * ax.figure.dpi)
+    corners = (ax.get_window_extent().get_points() - outer.min) / outer.size
+    figure.set_size_inches(outer.size / figure.dpi)
+    figure.subplots_adjust(*corners.ravel())
+    figure.set_layout_engine("constrained")  # for whatever the user adds
+
+
+def _make_room(ax: Axes) -> None:
+    """Lay out the user's figure: by its own engine, or else only if our labels need it."""
+    figure = ax.figure.figure
+    engines = optional("matplotlib.layout_engine", "plot")
+    engine = figure.get_layout_engine()
+    if engine is not None and not isinstance(engine, engines.PlaceHolderLayoutEngine):
+        engine.execute(figure)
+    elif ax.figure is figure and all(each.get_subplotspec() for each in figure.axes):
+        box = ax.get_tightbbox()
+        inside = figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
+        if not inside or any(box.overlaps(a.get_tightbbox()) for a in figure.axes if a is not ax):
+            figure.tight_layout()
