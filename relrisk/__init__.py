@@ -1,6 +1,6 @@
 """Regression on relative risks, with an odds-product nuisance model, for statsmodels."""
 
-from relrisk import datasets, measures, parameterization, power
+from relrisk import datasets, measures, parameterization, plot, power, simulate
 from relrisk._compare import compare
 from relrisk._formulas.samplings import CaseControlSample, Survey
 from relrisk._horvitz_thompson import horvitz_thompson
@@ -32,6 +32,8 @@ __all__ = [
     "mantel_haenszel",
     "measures",
     "parameterization",
+    "plot",
     "pool",
     "power",
+    "simulate",
 ]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from relrisk._errors import listing
-from relrisk._likelihoods.blocks import each_block
+from relrisk._likelihoods.blocks import each_block, product
 from relrisk._likelihoods.rows import Rows
 from relrisk._records import record
 from relrisk._typing import Array
@@ -37,7 +37,7 @@ class Basis:
 
 def _overwrite(design: Array, whitener: Array) -> Array:
     def work(block: slice) -> None:
-        design[: len(whitener), block] = np.dot(whitener, design[:, block])
+        design[: len(whitener), block] = product(whitener, design[:, block])
 
     list(each_block(work, design.shape[1], len(design)))
     return design[: len(whitener)]
@@ -55,7 +55,7 @@ def gram_roots(rows: Rows) -> tuple[list[Array], float]:
     """
 
     def work(block: Rows) -> tuple[Any, ...]:
-        return block.weights.sum(), *(np.dot(block.weigh(x), x.T) for x in block.designs)
+        return block.weights.sum(), *(block.weigh(x) @ x.T for x in block.designs)
 
     weight, *grams = rows.total(work, sum(map(len, rows.designs)))
     return [_root(gram, rows, i) for i, gram in enumerate(grams)], weight

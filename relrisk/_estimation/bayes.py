@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from relrisk._estimation.covariance import invert
-from relrisk._estimation.maximum import default_start
 from relrisk._estimation.newton import Penalized, maximize
 from relrisk._estimation.parallel import progress_bar
+from relrisk._estimation.starts import default_starts
 from relrisk._likelihoods.likelihood import Likelihood, predict_many
 from relrisk._typing import Array
 
@@ -52,7 +52,7 @@ def sample_posterior(
     """Draws of the shape (chains, draws), and the share of proposals that were accepted."""
     n_chains, n_draws = shape
     posterior = Penalized(likelihood, prior_mean, prior_precision)
-    mode = maximize(posterior, default_start(likelihood))
+    mode = maximize(posterior, default_starts(likelihood)[0])
     covariance = invert(mode.terms.information)
     if np.isnan(covariance).any():
         covariance = invert(posterior.evaluate(mode.params, "expected").information)

@@ -7,6 +7,7 @@ estimator has κ = 1. The efficient one has κ = odds(Z, V) / p₀(V) for a rati
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ class Solution(NamedTuple):
     boundary: Boundary | None
     propensities: list[Propensity]
     outcome: Maximum | None = None
+    centred: bool = False  # whether the equations were set at the mean dose
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,42 +76,60 @@ def chain_between(
 
 
 def solve_doubly_robust(setting: Setting, efficient: bool, rows: Rows) -> Solution:
-    cohort, spread = setting.cohort, setting.effect_spread(rows)
-    likelihood = Likelihood(cohort, replace(rows, designs=rows.designs[:2]), setting.spread)
+    likelihood = Likelihood(setting.cohort, replace(rows, designs=rows.designs[:2]), setting.spread)
     outcome, propensity = find_maximum(likelihood), setting.fit_propensity(rows)
     equations = _Equations(setting, efficient, setting.spread @ outcome.params, propensity)
-    width = 4 * likelihood.width * (1 if setting.exposure else 8 ** len(setting.reference))
-    fixed = replace(rows, designs=(rows.designs[0], rows.stack(equations.fixed_part, width)))
     boundary = _inherited(outcome.boundary, setting.n_effects, efficient)
     free = np.eye(setting.n_effects) if boundary is None else boundary.free()
-    start, along = outcome.params[: setting.n_effects], spread @ free
+    spread, start = setting.effect_spread(rows), outcome.params[: setting.n_effects]
+    origin, along = spread @ start, spread @ free
+    width = 2 * likelihood.width * (1 if setting.exposure else 8 ** len(setting.reference))
 
-    def system(move: Array) -> tuple[Array, Array]:
-        slopes = spread @ (start + free @ move)
+    def system(move: Array, shift: Any = None) -> tuple[Array, Array]:
+        slopes = origin + along @ move
         total, jacobian = fixed.total(
-            lambda block: equations.totals(slopes, block), likelihood.width
+            lambda b: equations.totals(slopes, b, shift), likelihood.width
         )
         return total @ along, along.T @ jacobian @ along
 
-    move, iterations, solved = find_root(system, np.zeros(free.shape[1]))
-    slopes = spread @ (start + free @ move)
-    by_outcome, by_propensity = rows.total(
-        lambda block: equations.derivatives(slopes, block), width
-    )
+    # For a dose, the Jacobian has the misfit of m(V) times the distance from the reference, which
+    # can cancel the rest. The equations hold at any reference, so we then take the mean dose.
+    graded = rows.dose is not None and (setting.exposure is None or setting.exposure.n_levels > 2)
+    stay, centred = np.zeros(free.shape[1]), False
+    while True:
+        fixed = replace(rows, designs=(rows.designs[0], rows.stack(equations.fixed_part, width)))
+        move, iterations, solved = find_root(system, stay)
+        if centred or not graded or not stay.size:
+            break
+        mean = np.average(setting.cohort.own(rows), axis=1, weights=rows.weights)[:, None]
+        kept = linalg.eigvals(system(stay)[1], system(stay, mean - setting.reference)[1]).real
+        if solved and kept.min() > 0.5:
+            break
+        equations, centred = replace(equations, setting=replace(setting, reference=mean)), True
+
+    slopes = origin + along @ move
     with np.errstate(all="ignore"):
-        jacobian = system(move)[1]
-    bread = -free @ np.linalg.solve(jacobian, along.T) if solved else np.nan * spread.T
-    inverse = setting.spread @ invert(outcome.information, outcome.boundary) @ setting.spread.T
-    breads = np.hstack(
-        [bread, bread @ by_outcome @ inverse, bread @ by_propensity @ propensity.bread]
+        by_effect, by_outcome, by_propensity = rows.total(
+            partial(equations.derivatives, slopes), width
+        )
+    bread = (
+        -free @ np.linalg.solve(along.T @ by_effect @ along, along.T)
+        if solved
+        else np.nan * spread.T
     )
-    solved = solved and outcome.finished and propensity.finished
-
-    def influence(block: Rows) -> Array:
-        return breads @ equations.scores(slopes, block)
-
+    inverse = setting.spread @ invert(outcome.information, outcome.boundary) @ setting.spread.T
+    breads = bread @ np.hstack(
+        [np.eye(len(spread)), by_outcome @ inverse, by_propensity @ propensity.bread]
+    )
     return Solution(
-        start + free @ move, solved, iterations, influence, boundary, [propensity], outcome
+        start + free @ move,
+        bool(solved and outcome.finished and propensity.finished),
+        iterations,
+        lambda block: breads @ equations.scores(slopes, block),
+        boundary,
+        [propensity],
+        outcome,
+        centred,
     )
 
 
@@ -137,10 +157,14 @@ class _Equations:
         baseline = np.exp(surface.log_risk(self.setting.reference))
         return np.vstack([baseline, self._weights(surface, rows)[0]])
 
-    def totals(self, slopes: Array, rows: Rows) -> tuple[Array, Array]:
-        """The equations and their Jacobian, from rows whose second design is the fixed part."""
+    def totals(self, slopes: Array, rows: Rows, shift: Any = None) -> tuple[Array, Array]:
+        """The equations and their Jacobian, from rows whose second design is the fixed part.
+
+        With a `shift`, the Jacobian has distances from a reference that is moved by it.
+        """
         design, fixed = rows.designs
         untreated, gradient = self._untreated(slopes, rows)
+        gradient = gradient if shift is None else gradient + shift * untreated
         weights = rows.weigh(fixed[1:])
         total = chain_total((design,), (len(weights),), weights * (untreated - fixed[0]))
         return total, cross(design, weights[:, None] * gradient, design)
@@ -158,17 +182,19 @@ class _Equations:
         outcome = chain_rows(rows.designs[:2], cohort.widths, score)
         return np.vstack([effect, outcome, self.propensity.scores(rows)])
 
-    def derivatives(self, slopes: Array, rows: Rows) -> tuple[Array, Array]:
-        """Of the equations, by the outcome's slopes and by the propensity's."""
+    def derivatives(self, slopes: Array, rows: Rows) -> tuple[Array, Array, Array]:
+        """Of the equations: by the effect's slopes, by the outcome's and by the propensity's."""
         setting, surface = self.setting, self._surface(rows)
         baseline = np.exp(surface.log_risk(setting.reference))
-        residual = rows.weigh(self._untreated(slopes, rows)[0] - baseline)
+        untreated, gradient = self._untreated(slopes, rows)
+        residual = rows.weigh(untreated - baseline)
         weights, by_outcome, by_propensity = self._weights(surface, rows, True)
         through_baseline = (
             weights[:, None] * rows.weigh(baseline) * surface.gradient(setting.reference)
         )
         design, propensity = rows.designs[0], self.propensity
         return (
+            cross(design, rows.weigh(weights)[:, None] * gradient, design),
             chain_between(
                 design,
                 by_outcome * residual - through_baseline,

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from relrisk._estimation.covariance import invert
-from relrisk._estimation.maximum import default_start
 from relrisk._estimation.newton import MAXITER, Penalized, find_root, maximize
+from relrisk._estimation.starts import default_starts
 from relrisk._likelihoods.cohort import Cohort
 from relrisk._likelihoods.likelihood import Likelihood, chain_total, split
 from relrisk._likelihoods.rows import Rows
@@ -63,7 +63,7 @@ def reduce_bias(
         first = (
             starts.pop()
             if starts
-            else maximize(penalized, default_start(likelihood), enough=0.01).params
+            else maximize(penalized, default_starts(likelihood)[0], enough=0.01).params
         )
         with np.errstate(all="ignore"):
             found = _solve(likelihood, first, maxiter)

@@ -1,21 +1,22 @@
-"""Maximum likelihood: where to start, what was found, and its covariance."""
+"""Maximum likelihood: what was found, and its covariance."""
 
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from relrisk._estimation.boundary import find_boundary, outcome_family
+from relrisk._estimation.boundary import find_boundary
 from relrisk._estimation.covariance import Covariance, invert, matrix_root, sandwich
 from relrisk._estimation.estimate import Boundary, Estimate
-from relrisk._estimation.newton import MAXITER, Optimum, Penalized, maximize
+from relrisk._estimation.newton import MAXITER, Optimum, maximize, solve_definite
 from relrisk._estimation.sampling import Independent
-from relrisk._likelihoods.likelihood import Likelihood
-from relrisk._likelihoods.rows import Rows
+from relrisk._estimation.starts import default_starts, other_starts
+from relrisk._likelihoods.likelihood import Likelihood, Want
+from relrisk._likelihoods.rows import MANY_ROWS, Rows
 from relrisk._typing import Array
 
-# Information below this leaves some linear predictor with a standard error of over 1.4.
-_WEAK = 0.5
+_NEAR = 2e-3  # a Newton step this short needs no line search
+_SETTLED = 5e-8  # after one this short, the information is as it was to as many digits
 
 
 class Maximum(NamedTuple):
@@ -35,33 +36,25 @@ class Maximum(NamedTuple):
         return self.converged or self.boundary is not None
 
 
-def default_start(likelihood: Likelihood) -> Array:
-    """No effect and the overall risk; or, of many rows, the fit to a few of them."""
-    few = likelihood.rows.thinned()
-    if few is None:
-        return likelihood.guess()
-    small = likelihood.on(few)
-    start = default_start(small)
-    # A light penalty keeps the start finite when the few rows happen to separate.
-    weight, n_rows = few.total(lambda rows: (rows.weights.sum(), len(rows)))
-    prior = np.eye(len(start)) * weight / n_rows / 4
-    return maximize(Penalized(small, small.guess(), prior), start, 20, enough=1e-2).params
-
-
-def _score_squares(likelihood: Likelihood, params: Array) -> Array:
-    scores = partial(likelihood.on(None).slope_scores, params)
-    return Independent().variance(likelihood.rows, scores, len(likelihood.spread))
-
-
 def examine(likelihood: Likelihood, found: Optimum) -> Maximum:
-    squares = _score_squares(likelihood, found.params)
+    """Take any last steps to a maximum, and tell whether it is a finite one."""
+    params, iterations, spread = found.params, found.iterations, likelihood.spread
+    for iterations in range(found.iterations, found.iterations + 4):  # noqa: B007
+        with np.errstate(all="ignore"):
+            terms, squares = likelihood.with_squares(params)
+        step = solve_definite(terms.information, terms.score) if found.status == "maximum" else None
+        if step is None or not np.linalg.norm(step) < _NEAR:
+            break
+        params = params + step
+        if np.linalg.norm(step) < _SETTLED:
+            break
     boundary = None
     if found.status != "limit":
-        spread = likelihood.spread
-        boundary = find_boundary(likelihood, found.params, spread.T @ squares @ spread)
-    converged = found.status == "maximum" and boundary is None
-    value, _, information = found.terms
-    return Maximum(found.params, value, information, found.iterations, converged, boundary, squares)
+        boundary = find_boundary(likelihood, params, spread.T @ squares @ spread)
+    converged = step is not None and np.linalg.norm(step) < 1e-5 and boundary is None
+    return Maximum(
+        params, terms.value, terms.information, iterations, bool(converged), boundary, squares
+    )
 
 
 def at_root(
@@ -71,39 +64,29 @@ def at_root(
 
     There the observed information need not be positive definite, so a sandwich uses its mean.
     """
-    terms = likelihood.evaluate(
-        params, "observed" if covariance.kind == "nonrobust" else "expected"
-    )
-    squares = _score_squares(likelihood, params)
+    want: Want = "observed" if covariance.kind == "nonrobust" else "expected"
+    terms, squares = likelihood.with_squares(params, want)
     return Maximum(params, terms.value, terms.information, iterations, solved, None, squares)
 
 
 def find_maximum(
     likelihood: Likelihood, start: Array | None = None, maxiter: int = MAXITER
 ) -> Maximum:
-    found = maximize(likelihood, default_start(likelihood) if start is None else start, maxiter)
-    if start is None and found.status != "limit":
-        for other in _other_starts(likelihood, found):
-            rival = maximize(likelihood, other, maxiter)
-            if rival.terms.value > found.terms.value + 1e-6 and rival.status != "limit":
-                found = rival
-    return examine(likelihood, found)
-
-
-def _other_starts(likelihood: Likelihood, found: Optimum) -> list[Array]:
-    """Where a higher peak may lie. There are several only if few rows have risks near 1."""
-    rows, cohort = likelihood.rows, outcome_family(likelihood)
-    if cohort is None or not isinstance(rows, Rows) or len(rows) * likelihood.n_params > 50_000:
-        return []
-    if np.linalg.eigvalsh(found.terms.information)[0] > _WEAK:
-        return []
-    surface = cohort.surface(likelihood.predictors(found.params, rows))
-    if surface.log_risk(cohort.anchors[:, :, None]).max() < np.log(0.9):
-        return []
-    prior = Penalized(likelihood, np.zeros(likelihood.n_params), 0.05 * np.eye(likelihood.n_params))
-    inside = maximize(prior, likelihood.guess(), enough=1e-3)
-    weakest = np.linalg.eigh(inside.terms.information)[1].T[:2]
-    return [inside.params + reach * axis for axis in weakest for reach in (-8, 8)]
+    # Passes over many rows are dear, and `examine` makes the last of them anyway.
+    few = isinstance(likelihood.rows, Rows) and len(likelihood.rows) < MANY_ROWS
+    first, *others = default_starts(likelihood) if start is None else [start]
+    enough = 1e-7 if few else _NEAR
+    found = maximize(likelihood, first, maxiter, enough=enough)
+    if start is None and few and found.status != "limit":
+        others += other_starts(likelihood, found)
+    for other in others:
+        rival = maximize(likelihood, other, maxiter, enough=enough)
+        if rival.terms.value > found.terms.value + 1e-6 and rival.status != "limit":
+            found = rival
+    examined = examine(likelihood, found)
+    if found.status == "maximum" and not few and not examined.converged:  # a kink made steps short
+        return examine(likelihood, maximize(likelihood, examined.params, maxiter))
+    return examined
 
 
 def with_covariance(likelihood: Likelihood, found: Maximum, covariance: Covariance) -> Estimate:

@@ -91,11 +91,13 @@ def maximize(
             noise = 1e-11 + precision * abs(terms.value)
             newton = solve_definite(terms.information, terms.score)
             step = _ascent(objective, params, terms, noise) if newton is None else newton
-            size = np.linalg.norm(step)
+            size = float(np.linalg.norm(step))
             idle = idle + 1 if terms.score @ step < noise else 0
-            if size < enough or idle > 2:
+            if size < (_SMALL_STEP if newton is None else enough) or idle > 2:
                 if newton is not None and size < max(enough, 1e-4):
-                    return Optimum(params + step, terms, iteration, "maximum")
+                    return Optimum(
+                        params + step, terms, iteration + (size > _SMALL_STEP), "maximum"
+                    )
                 return Optimum(params, terms, iteration, "supremum")
             if iteration == maxiter:
                 break

@@ -9,10 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from relrisk._typing import Array
+
 T = TypeVar("T")
 
 _MOST_ROWS = 16_384
-_MOST_NUMBERS = 1 << 20
+_MOST_NUMBERS = 1 << 19
 
 
 @functools.cache
@@ -26,11 +28,18 @@ def each_block(work: Callable[[slice], T], n_rows: int, width: int = 1) -> Itera
     Blocks do not depend on the number of threads, so neither do results. We take over the
     threads that BLAS may use, which is how users, joblib and threadpoolctl state their limits.
     """
-    size = min(_MOST_ROWS, max(64, _MOST_NUMBERS // max(width, 1)))
+    size = min(_MOST_ROWS, max(256, _MOST_NUMBERS // max(width, 1)))
     blocks = [slice(start, start + size) for start in range(0, max(n_rows, 1), size)]
-    if n_rows * width < 50_000 or threading.current_thread() is not threading.main_thread():
+    if (
+        len(blocks) == 1
+        and n_rows * width < 200_000
+        or threading.current_thread() is not threading.main_thread()
+    ):
         yield from map(work, blocks)
         return
+    # Once glibc has freed something this large it keeps what blocks free, in place of returning it
+    # to the system and faulting it back in for the next block. The array is never touched.
+    np.empty(30 << 20, np.uint8)
     n_threads = min((library.num_threads for library in _blas().lib_controllers), default=1)
     with _blas().limit(limits=1):
         if n_threads == 1 or len(blocks) < 3:
@@ -44,6 +53,11 @@ def each_block(work: Callable[[slice], T], n_rows: int, width: int = 1) -> Itera
 
         with ThreadPoolExecutor(min(n_threads, len(blocks))) as pool:
             yield from pool.map(guarded, blocks)
+
+
+def product(left: Array, right: Array, out: Array | None = None) -> Array:
+    """left @ right. matmul is slow for an inner length of 1, and dot copies a block of rows."""
+    return np.multiply(left, right, out=out) if len(right) == 1 else np.matmul(left, right, out=out)
 
 
 def add_up(parts: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:

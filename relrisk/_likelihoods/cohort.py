@@ -22,6 +22,12 @@ class Cohort:
     def widths(self) -> tuple[int, ...]:
         return self.anchors.shape[1], 1
 
+    @property
+    def has_interior(self) -> bool:
+        """Whether some treatments, as doses do, lie between the anchors."""
+        levels = set(map(tuple, self.positions.T))
+        return not levels or not levels <= set(map(tuple, self.anchors))
+
     def surface(self, predictors: Array) -> Surface:
         kind = DifferenceSurface if self.difference else RatioSurface
         return kind(self.anchors, predictors[: self.anchors.shape[1] + 1])

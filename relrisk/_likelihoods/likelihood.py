@@ -1,10 +1,12 @@
 """One chain rule, from derivatives by linear predictor to totals by coefficient."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
+from relrisk._likelihoods.blocks import product
 from relrisk._likelihoods.rows import Rows
 from relrisk._typing import Array
 
@@ -45,7 +47,7 @@ def predict(designs: tuple[Array, ...], widths: tuple[int, ...], slopes: Array) 
     first = 0
     for design, lines in zip(designs, split(predictors, widths), strict=True):
         size = len(lines) * len(design)
-        np.dot(slopes[first : first + size].reshape(len(lines), -1), design, out=lines)
+        product(slopes[first : first + size].reshape(len(lines), -1), design, lines)
         first += size
     return predictors
 
@@ -72,7 +74,7 @@ def chain_rows(designs: tuple[Array, ...], widths: tuple[int, ...], gradient: Ar
 def chain_total(designs: tuple[Array, ...], widths: tuple[int, ...], gradient: Array) -> Array:
     """The total gradient by slope."""
     parts = zip(designs, split(gradient, widths), strict=True)
-    return np.concatenate([np.dot(part, design.T).ravel() for design, part in parts])
+    return np.concatenate([(part @ design.T).ravel() for design, part in parts])
 
 
 def cross(left: Array, weights: Array, right: Array) -> Array:
@@ -81,7 +83,7 @@ def cross(left: Array, weights: Array, right: Array) -> Array:
         return cross(right, weights.swapaxes(0, 1), left).T
     n_left, n_right, n_rows = weights.shape
     scaled = (weights[:, None] * left[:, None]).reshape(n_left * len(left) * n_right, n_rows)
-    return np.dot(scaled, right.T).reshape(n_left * len(left), n_right * len(right))
+    return (scaled @ right.T).reshape(n_left * len(left), n_right * len(right))
 
 
 def chain_matrix(designs: tuple[Array, ...], widths: tuple[int, ...], matrix: Array) -> Array:
@@ -118,7 +120,7 @@ class Likelihood:
     @property
     def width(self) -> int:
         """About how many numbers the information makes of a row."""
-        return sum(self.family.widths) * max(len(self.spread) // 2, sum(self.family.widths))
+        return 2 * len(self.spread) + 4 * sum(self.family.widths) ** 2
 
     def on(self, rows: Any) -> "Likelihood":
         """The same on other rows; or on None, to be sent to where the rows are."""
@@ -137,31 +139,47 @@ class Likelihood:
 
     def evaluate(self, params: Array, want: Want = "observed") -> Terms:
         """The totals, from one pass over the rows."""
+        return self._totals(params, want, False)[0]
+
+    def with_squares(self, params: Array, want: Want = "observed") -> tuple[Terms, Array]:
+        """From the same pass, the variance of the total score by slope, if rows are independent."""
+        return self._totals(params, want, True)
+
+    def _totals(self, params: Array, want: Want, squares: bool) -> tuple[Terms, Any]:
         widths, light = self.family.widths, self.on(None)
 
         def work(rows: Rows) -> tuple[Any, ...]:
             value, score, information = light.terms(params, rows, want)
-            totals = [rows.weigh(value).sum()]
-            if score is not None:
-                totals.append(chain_total(rows.designs, widths, rows.weigh(score)))
-            if information is not None:
-                totals.append(chain_matrix(rows.designs, widths, rows.weigh(information)))
-            return tuple(totals)
+            designs = rows.designs
+            return (
+                rows.weigh(value).sum(),
+                0 if score is None else chain_total(designs, widths, rows.weigh(score)),
+                0
+                if information is None
+                else chain_matrix(designs, widths, rows.weigh(information)),
+                rows.squares(chain_rows(designs, widths, score)) if squares else 0,
+            )
 
-        value, score, information = Terms(*self.rows.total(work, self.width))
-        return Terms(
+        value, score, information, gram = self.rows.total(work, self.width)
+        terms = Terms(
             float(value),
-            None if score is None else score @ self.spread,
-            None if information is None else self.spread.T @ information @ self.spread,
+            None if want == "value" else score @ self.spread,
+            None if want in ("value", "score") else self.spread.T @ information @ self.spread,
         )
+        return terms, gram
 
     def guess(self) -> Array:
-        """The parameters nearest to the family's constant predictors, for orthonormal designs."""
+        """The parameters nearest to the family's constant predictors."""
         family = self.family
+        return self.nearest(lambda rows: family.guess(rows)[:, None])
+
+    def nearest(self, predictors: Callable[[Rows], Array]) -> Array:
+        """The parameters that come nearest to these predictors, for orthonormal designs."""
+        widths = self.family.widths
 
         def work(rows: Rows) -> tuple[Any, ...]:
-            constants = family.guess(rows)[:, None] * rows.weights
-            return chain_total(rows.designs, family.widths, constants), rows.weights.sum()
+            weighted = predictors(rows) * rows.weights
+            return chain_total(rows.designs, widths, weighted), rows.weights.sum()
 
         slopes, weight = self.rows.total(work)
         return slopes @ self.spread / weight

@@ -11,6 +11,7 @@ from relrisk._likelihoods.blocks import add_up, each_block
 from relrisk._typing import Array
 
 COHORT, CASE_CONTROL, TWO_PHASE = range(3)
+MANY_ROWS = 40_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,12 @@ class Rows:
     def weigh(self, values: Array) -> Array:
         return values if self.weight is None else values * self.weight
 
+    def squares(self, values: Array) -> Array:
+        """Σ over people of w² v vᵀ, with w the sampling weight."""
+        if self.weight is not None:
+            values = values * (self.weight / np.sqrt(self.counts))
+        return values @ values.T
+
     def take(self, index: slice | Array) -> "Rows":
         def cut(array: Array) -> Array:
             return array[..., index] if isinstance(index, slice) else array.take(index, axis=-1)
@@ -60,7 +67,7 @@ class Rows:
 
     def thinned(self) -> "Rows | None":
         """A sixteenth of many rows; None of few."""
-        return None if len(self) < 40_000 else self.every(16)
+        return None if len(self) < MANY_ROWS else self.every(16)
 
     def every(self, stride: int) -> "Rows":
         """One row in `stride`, evenly spread but in no periodic pattern."""

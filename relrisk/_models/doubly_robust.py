@@ -23,6 +23,10 @@ _METHODS = {
     "simple": "doubly robust, simple",
     "dukes-vansteelandt": "Dukes-Vansteelandt",
 }
+_CENTRED = (
+    "At the reference dose the equations are ill conditioned, a sign that the propensity model is "
+    "wrong. They are set at the mean dose, where they estimate the same effect."
+)
 
 
 class DoublyRobust(Model):
@@ -98,8 +102,9 @@ class DoublyRobust(Model):
             bread,
         )
         unsolved = (
-            "The estimating equations have no root that could be found, as when a level or a "
-            "stratum has too few events. Simplify the model, or try another method."
+            "The estimating equations have no root that could be found, as when a level has "
+            "few events or the propensity model is far from right. Revise the models, or try "
+            "another method."
         )
         notes = (
             diagnose(estimate, to_named, names, len(names), "Use fit_firth().")
@@ -109,6 +114,7 @@ class DoublyRobust(Model):
         propensity = "multinomial logit" if len(spec.treatment.cells or ()) > 2 else "logistic"
         if spec.treatment.cells is None:
             propensity = "normal, cut at the bounds" if method == "efficient" else "linear mean"
+        remarks = self._positivity(found, rows) + (_CENTRED,) * found.centred
         result = DoublyRobustResults(
             self,
             Fit(
@@ -118,8 +124,7 @@ class DoublyRobust(Model):
                 to_named,
                 names,
                 spec.effect.terms,
-                announce(notes + self._outcome_notes(found) * converged)
-                + self._positivity(found, rows),
+                announce(notes + self._outcome_notes(found) * converged) + remarks,
                 details={"method": method, "propensity": propensity},
             ),
         )

@@ -10,8 +10,9 @@ from statsmodels.base.model import GenericLikelihoodModel
 from relrisk._errors import NotApplicable, check_choice, check_count, listing
 from relrisk._estimation.covariance import Covariance
 from relrisk._estimation.estimate import Estimate
-from relrisk._estimation.maximum import default_start, examine, find_maximum, with_covariance
+from relrisk._estimation.maximum import examine, find_maximum, with_covariance
 from relrisk._estimation.newton import MAXITER, alternate
+from relrisk._estimation.starts import default_starts
 from relrisk._formulas.arrays import Assembly
 from relrisk._formulas.sample import Sample, make_sample
 from relrisk._formulas.spec import read_spec
@@ -113,7 +114,7 @@ class OddsProductModel(Bayesian, Mixed, GenericLikelihoodModel):
         if method == "newton":
             found = find_maximum(likelihood, start, maxiter)
         else:
-            start = default_start(likelihood) if start is None else start
+            start = default_starts(likelihood)[0] if start is None else start
             found = examine(
                 likelihood, alternate(likelihood, start, self._sample.spec.blocks, maxiter)
             )

@@ -435,13 +435,11 @@ class Results(Hypotheses, LikelihoodModelResults):
         return self.model._blocks()
 
     def _facts(self) -> list[tuple[str, str]]:
-        estimate = self._fit.estimate
-        converged = f"yes, in {estimate.iterations} steps" if self.converged else "NO: see the note"
         return [
             *self.model._facts(),
             ("Estimator", self._fit.estimator),
             ("Covariance", self._fit.covariance.description),
-            ("Converged", converged),
+            ("Converged", "yes" if self.converged else "NO: see the note"),
         ]
 
     def _more_grids(self, alpha: float) -> list[Grid]:

@@ -10,6 +10,7 @@ from relrisk._estimation.bootstrap import Refit
 from relrisk._estimation.firth import reduce_bias
 from relrisk._estimation.maximum import find_maximum
 from relrisk._estimation.newton import maximize, maximize_along
+from relrisk._estimation.starts import default_starts
 from relrisk._likelihoods.likelihood import Likelihood
 from relrisk._likelihoods.rows import Rows
 from relrisk._records import record
@@ -80,7 +81,9 @@ class MaximumResults(LikelihoodResults, RiskResults):
         )
 
     def _refit(self, sampling: Any) -> Refit:
-        start = self._fit.estimate.params if self.converged else None
+        # Where another peak is nearly as high, it will be the higher in some resamples.
+        alone = self.converged and len(default_starts(self._sample.likelihood)) == 1
+        start = self._fit.estimate.params if alone else None
         effects = self._fit.to_named[self._sample.spec.blocks[0]]
         solve = partial(refit_maximum, self._sample.likelihood.on(None), start, effects)
         return Refit(solve, self._sample.rows, sampling)

@@ -59,12 +59,16 @@ def top_logit(gap: Array, shortfall: Array, log_op: Array) -> Array:
         return logit + np.log(x + np.sqrt(x * x + 1)) + (logit - near) * (short > 0)
     # The sum is increasing and concave in t, and the start is left of the root, so Newton's
     # method needs no bracket. The error after a step is under half the step's square.
+    tolerance = 1e-8 + 1e-14 * np.abs(target)
     while True:
         near = np.minimum(logit, _LINEAR)
-        terms = 1 + shortfall * np.exp(near)
-        excess = len(gap) * near - np.log(terms).sum(axis=0) - target
-        previous, logit = logit, near - excess / (1 / terms).sum(axis=0)
-        if not (np.abs(logit - previous) > 1e-8 + 1e-14 * np.abs(target)).any():
+        terms = shortfall * np.exp(near)
+        terms += 1
+        # The largest risk's term is 1, so a product of three cannot overflow.
+        logs = np.log(terms.prod(axis=0)) if len(gap) == 3 else np.log(terms).sum(axis=0)
+        slope = np.reciprocal(terms, out=terms).sum(axis=0)
+        previous, logit = logit, near - (len(gap) * near - logs - target) / slope
+        if not (np.abs(logit - previous) > tolerance).any():
             return logit
 
 
@@ -110,6 +114,8 @@ class RatioSurface:
         return sum_outer(self.gradient(self._anchors[:, :, None]), bend * -weight)
 
     def _gap(self, position: Array) -> Array:
+        if len(self._slopes) == 1:
+            return position[..., 0, :] * self._slopes[0] - self._top
         return (position * self._slopes).sum(axis=-2) - self._top
 
     def _derivative_parts(self) -> tuple[Array, Array, Array, Array]:

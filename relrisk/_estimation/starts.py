@@ -1,0 +1,96 @@
+"""Where to start a climb. The likelihood is not concave, and may have several peaks."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from relrisk._estimation.boundary import outcome_family
+from relrisk._estimation.newton import Optimum, Penalized, maximize, solve_definite
+from relrisk._likelihoods.likelihood import Likelihood
+from relrisk._likelihoods.rows import Rows
+from relrisk._typing import Array
+
+# A peak this much lower in log-likelihood is not the highest in more rows of the same kind.
+_OUTCLASSED = 15
+# Information below this leaves some linear predictor with a standard error of over 1.4.
+_WEAK = 0.5
+
+
+def default_starts(likelihood: Likelihood) -> list[Array]:
+    """One for each peak that may be the highest, the likeliest first.
+
+    Few rows start from no effect and the overall risk; many, from the fit to a few of them.
+    """
+    few = likelihood.rows.thinned()
+    if few is None:
+        return _mirrored_starts(likelihood)
+    small, light = likelihood.on(few), likelihood.on(None)
+    weight, n_rows = few.total(lambda rows: (rows.weights.sum(), len(rows)))
+    objective = _tamed(small, weight / n_rows / 4)
+    peaks = [maximize(objective, start, 20, enough=3e-2) for start in default_starts(small)]
+
+    # Their information is nearly as good for a step as the whole's, which costs as much again.
+    def step_on(peak: Optimum) -> Array:
+        def work(rows: Rows) -> tuple[Any, ...]:
+            return light.on(rows).evaluate(peak.params, "score").score, rows.weights.sum()
+
+        score, whole = likelihood.rows.total(work, likelihood.width)
+        step = solve_definite(peak.terms.information * whole / weight, score)
+        return peak.params if step is None or np.linalg.norm(step) > 1 else peak.params + step
+
+    return [step_on(peak) for peak in _contenders(peaks, _OUTCLASSED * weight / n_rows)]
+
+
+def _tamed(likelihood: Likelihood, strength: float) -> Penalized:
+    """A light penalty keeps a start finite when the rows happen to separate."""
+    return Penalized(likelihood, likelihood.guess(), strength * np.eye(likelihood.n_params))
+
+
+def _contenders(peaks: list[Optimum], margin: float) -> list[Optimum]:
+    best, *rest = sorted(peaks, key=lambda peak: -peak.terms.value)
+    kept = [best]
+    for peak in rest:
+        distinct = all(np.linalg.norm(peak.params - other.params) > 0.1 for other in kept)
+        if distinct and peak.terms.value > best.terms.value - margin:
+            kept.append(peak)
+    return kept
+
+
+def _mirrored_starts(likelihood: Likelihood) -> list[Array]:
+    """Reversing a dose's effect leaves the risk midway between its bounds as it was.
+
+    So doses between the bounds often give a peak a mirror image, which may be the higher.
+    """
+    cohort = outcome_family(likelihood)
+    if cohort is None or not cohort.has_interior:
+        return [likelihood.guess()]
+    objective, light = _tamed(likelihood, 0.05), likelihood.on(None)
+    first = maximize(objective, objective.mean, 20, enough=3e-2)
+
+    def mirror(signs: tuple[int, ...]) -> Optimum:
+        flips = np.ones((sum(likelihood.family.widths), 1))
+        flips[: len(signs), 0] = signs
+        start = likelihood.nearest(lambda rows: flips * light.predictors(first.params, rows))
+        return maximize(objective, start, 20, enough=3e-2)
+
+    _, *reversals = itertools.product((1, -1), repeat=cohort.widths[0])
+    weight, n_rows = likelihood.rows.total(lambda rows: (rows.weights.sum(), len(rows)))
+    peaks = _contenders([first, *map(mirror, reversals)], _OUTCLASSED * weight / n_rows)
+    return [peak.params for peak in peaks]
+
+
+def other_starts(likelihood: Likelihood, found: Optimum) -> list[Array]:
+    """Where else a higher peak may lie, if a few rows have risks near 1."""
+    rows, cohort = likelihood.rows, outcome_family(likelihood)
+    if cohort is None or len(rows) * likelihood.n_params > 50_000:
+        return []
+    if np.linalg.eigvalsh(found.terms.information)[0] > _WEAK:
+        return []
+    surface = cohort.surface(likelihood.predictors(found.params, rows))
+    if surface.log_risk(cohort.anchors[:, :, None]).max() < np.log(0.9):
+        return []
+    prior = Penalized(likelihood, np.zeros(likelihood.n_params), 0.05 * np.eye(likelihood.n_params))
+    inside = maximize(prior, likelihood.guess(), enough=1e-3)
+    weakest = np.linalg.eigh(inside.terms.information)[1].T[:2]
+    return [inside.params + reach * axis for axis in weakest for reach in (-8, 8)]
