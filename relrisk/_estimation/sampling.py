@@ -13,14 +13,36 @@ from relrisk._typing import Array
 Scores = Callable[[Rows], Array]
 
 
-def _redraw(rng: np.random.Generator, counts: Array, strata: Array) -> Array:
-    """How often each row recurs when each stratum is resampled, as a multiple of its count."""
-    factor = np.empty(len(counts))
+def _members(strata: Array) -> list[Array]:
+    """The places of each stratum's members."""
     order = np.argsort(strata, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
-        own = counts[members]
-        factor[members] = rng.multinomial(round(own.sum()), own / own.sum()) / own
+    return np.split(order, np.flatnonzero(np.diff(strata[order])) + 1)
+
+
+def _draw(rng: np.random.Generator, counts: Array, size: float) -> Array:
+    """How often each row recurs among `size` draws of a person, as a multiple of its count."""
+    return rng.multinomial(round(size), counts / counts.sum()) / counts
+
+
+def _redraw(rng: np.random.Generator, counts: Array, strata: Array) -> Array:
+    """The same, when each stratum is resampled to its own size."""
+    factor = np.empty(len(counts))
+    for members in _members(strata):
+        factor[members] = _draw(rng, counts[members], counts[members].sum())
     return factor
+
+
+def _draw_one_fewer(rng: np.random.Generator, counts: Array) -> Array:
+    """Rao and Wu's (1988) resample, whose variance is unbiased in a stratum of any size."""
+    size = round(counts.sum())
+    return _draw(rng, counts, size - 1) * size / (size - 1)
+
+
+def _within_strata(values: Array, counts: Array, strata: Array, factors: Any = 1) -> Array:
+    """Σ over strata of factor · n s², with s² the sample covariance of its n members' values."""
+    sizes = np.bincount(strata, counts)
+    centred = values - (group_totals(values * counts, strata) / sizes)[:, strata]
+    return centred * (counts * (factors * sizes / np.maximum(sizes - 1, 1))[strata]) @ centred.T
 
 
 @record("independent")
@@ -31,13 +53,7 @@ class Independent:
     strata: Array | None = None  # of a fixed size; for resampling alone
 
     def variance(self, rows: Rows, scores: Scores, width: int = 1) -> Array:
-        def work(block: Rows) -> tuple[Array]:
-            values = scores(block)
-            if block.weight is not None:
-                values = values * (block.weight / np.sqrt(block.counts))
-            return (np.dot(values, values.T),)
-
-        return rows.total(work, width)[0]
+        return rows.total(lambda block: (block.squares(scores(block)),), width)[0]
 
     def resample(self, rows: Rows, rng: np.random.Generator) -> Array:
         strata = np.zeros(len(rows), int) if self.strata is None else 6 * self.strata
@@ -85,20 +101,12 @@ class StratifiedUnits:
     def variance(self, rows: Rows, scores: Scores, width: int = 1) -> Array:
         weighted = rows.weigh(rows.stack(scores, width))
         totals = group_totals(weighted, self.unit, len(self.stratum)) / self.copies
-        sizes = np.bincount(self.stratum, self.copies)
-        centred = (
-            totals - (group_totals(totals * self.copies, self.stratum) / sizes)[:, self.stratum]
-        )
-        return centred * (self.copies * (sizes / (sizes - 1))[self.stratum]) @ centred.T
+        return _within_strata(totals, self.copies, self.stratum)
 
     def resample(self, rows: Rows, rng: np.random.Generator) -> Array:
-        """Rao and Wu's (1988) draw of one unit fewer than each stratum has."""
         factor = np.empty(len(self.stratum))
-        for stratum in range(self.stratum.max() + 1):
-            copies = self.copies[self.stratum == stratum]
-            size = round(copies.sum())
-            drawn = rng.multinomial(size - 1, copies / copies.sum())
-            factor[self.stratum == stratum] = drawn / copies * size / (size - 1)
+        for members in _members(self.stratum):
+            factor[members] = _draw_one_fewer(rng, self.copies[members])
         return factor[self.unit]
 
 
@@ -116,37 +124,39 @@ class NestedControls:
     def variance(self, rows: Rows, scores: Scores, width: int = 1) -> Array:
         each = rows.stack(scores, width) * (rows.weights / rows.counts)
         fraction, control = self.controls / self.noncases, rows.outcome == 0
-        drawing = (1 - fraction) * self.controls / np.maximum(self.controls - 1, 1)
-        factor = control * drawing[self.stratum]
-        if not self.finite:  # the cohort's own variance
-            factor = factor + np.where(control, fraction[self.stratum], 1)
-        totals = group_totals(each * (rows.counts * control), self.stratum, len(fraction))
-        squares = each * (rows.counts * factor) @ each.T
-        return squares - totals * (drawing / self.controls) @ totals.T
+        values = np.hstack([each[:, control], np.zeros((len(each), len(fraction)))])
+        drawing = _within_strata(values, *self._with_dropped(rows, 0), 1 - fraction)
+        if self.finite:
+            return drawing
+        cohort = each * (rows.counts * np.where(control, fraction[self.stratum], 1)) @ each.T
+        return drawing + cohort
 
     def resample(self, rows: Rows, rng: np.random.Generator) -> Array:
-        factor, counts = np.ones(len(rows)), rows.counts
-
-        def draw(members: Any, of: float, size: int) -> Array:
-            # The last cell stands for the rows that were dropped.
-            shares = np.append(counts[members], max(of - counts[members].sum(), 0))
-            return rng.multinomial(size, shares / shares.sum())[:-1] / counts[members]
-
-        cases, noncases = self.cases, self.noncases
-        if not self.finite:
-            cells = np.append(cases, noncases)
-            cases, noncases = np.split(rng.multinomial(round(cells.sum()), cells / cells.sum()), 2)
-        for h, size in enumerate(self.controls):
-            case, control = ((self.stratum == h) & (rows.outcome == y) for y in (1, 0))
-            if size > 1:
-                factor[control] = draw(control, size, round(size) - 1) * size / (size - 1)
-            if self.finite:  # Rao and Wu's rescaling for a draw without replacement
-                factor[control] = 1 + np.sqrt(1 - size / noncases[h]) * (factor[control] - 1)
-                continue
-            factor[control] *= noncases[h] / self.noncases[h]
-            if case.any():
-                factor[case] = draw(case, self.cases[h], cases[h])
+        factor, control = np.ones(len(rows)), rows.outcome == 0
+        counts, strata = self._with_dropped(rows, 0)
+        drawn = np.ones(len(counts))
+        for members in _members(strata):
+            if counts[members].sum() > 1.5:
+                members = members[counts[members] > 0]
+                drawn[members] = _draw_one_fewer(rng, counts[members])
+        drawn, stratum = drawn[: control.sum()], self.stratum[control]
+        if self.finite:  # Rao and Wu's rescaling for a draw without replacement
+            factor[control] = 1 + np.sqrt(1 - self.controls / self.noncases)[stratum] * (drawn - 1)
+            return factor
+        # A new cohort: its cases one by one, and how many non-cases each stratum has.
+        cells = np.append(self._with_dropped(rows, 1)[0], self.noncases)
+        cohort = np.ones(len(cells))
+        cohort[cells > 0] = _draw(rng, cells[cells > 0], cells.sum())
+        factor[~control] = cohort[: (~control).sum()]
+        factor[control] = drawn * cohort[-len(self.noncases) :][stratum]
         return factor
+
+    def _with_dropped(self, rows: Rows, outcome: int) -> tuple[Array, Array]:
+        """The counts and strata of the controls or the cases, then of those that were dropped."""
+        own, sampled = rows.outcome == outcome, (self.controls, self.cases)[outcome]
+        counts, strata = rows.counts[own], self.stratum[own]
+        dropped = np.maximum(sampled - np.bincount(strata, counts, len(sampled)), 0)
+        return np.append(counts, dropped), np.append(strata, np.arange(len(sampled)))
 
 
 Sampling = Independent | Clusters | StratifiedUnits | NestedControls

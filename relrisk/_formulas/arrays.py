@@ -17,7 +17,9 @@ class Assembly:
         self._by_label = pandas
         self._columns: dict[str, pd.Series] = {}
 
-    def frame(self) -> pd.DataFrame:
+    def frame(self) -> Any:
+        if not self._by_label:
+            return {name: series.array for name, series in self._columns.items()}
         return pd.DataFrame(self._columns, copy=False).set_axis(self._index)
 
     def variables(self, values: Any, role: str, one: str, two: tuple[str, str]) -> list[str]:

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import os
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,6 +14,7 @@ from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
 from relrisk._errors import listing, nearest
+from relrisk._formulas.columns import meaning
 from relrisk._formulas.expressions import Expression
 from relrisk._formulas.syntax import MOST_COLUMNS, Term, Terms, term_name
 from relrisk._formulas.table import Table
@@ -27,10 +30,13 @@ class Factor:
     expression: Expression
     levels: tuple[Any, ...] | None  # None for numbers
     width: int = 1
+    indicator: bool = False  # whether its labels are spellings of 0 and 1
 
     def values(self, table: Table) -> Array:
         """Codes, or a line for each column of numbers."""
         column = self.expression.evaluate(table)
+        if self.indicator:
+            return column.recoded((0, 1), meaning)[None]
         if self.levels is not None:
             return column.recoded(self.levels)
         return np.atleast_2d(column.numbers())
@@ -68,6 +74,7 @@ class Design:
 
     def build(self, table: Table, known: dict[str, Array] | None = None) -> Array:
         """The matrix, a line for each column. `known` shares factors' values between designs."""
+        self._check_memory(len(table))
         known = {} if known is None else known
         for code, factor in self.factors.items():
             if code not in known:
@@ -91,6 +98,29 @@ class Design:
         if len(table):
             list(each_block(fill, len(table), len(matrix)))
         return matrix
+
+    def _check_memory(self, n_rows: int) -> None:
+        """NumPy would grant the matrix, and the system would end the process as it filled."""
+        n_columns = sum(len(product.names) for product in self.products)
+        if (size := 8 * n_rows * n_columns) > (memory := _memory()):
+            raise ValueError(
+                f"{n_rows:,} rows of {n_columns:,} columns need {size / 2**30:,.1f} GiB, and this "
+                f"machine has {memory / 2**30:,.1f}. The widest term is {widest(self.terms)}: "
+                "group its values; or count equal rows in freq_weights=, or pass a Dask table."
+            )
+
+
+def _memory() -> float:
+    try:
+        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows, where NumPy raises MemoryError
+        size = 0
+    return size if size > 0 else math.inf
+
+
+def widest(terms: Iterable[str]) -> str:
+    """The term that has the most columns, from the term of each."""
+    return Counter(terms).most_common(1)[0][0]
 
 
 def columns_of(expressions: Iterable[Expression]) -> list[Any]:
@@ -121,7 +151,7 @@ def read_covariate(expression: Expression, found: Tally, names: Mapping[str, Any
         )
     warn_of_twins(expression.label, levels)
     chosen = getattr(contrast, "reference", getattr(contrast, "omit", None))
-    by_place = isinstance(chosen, int) and all(isinstance(level, str) for level in levels)
+    by_place = isinstance(chosen, int) and (chosen < 0 or all(isinstance(x, str) for x in levels))
     if chosen is not None and chosen not in levels and not by_place:
         raise unknown_level(expression.label, chosen, levels)
     return Covariate(Factor(expression, levels), contrast)

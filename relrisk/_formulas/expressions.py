@@ -3,8 +3,10 @@
 import ast
 import builtins
 import contextlib
+import copy
 import functools
 import importlib
+import re
 import types
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,9 +16,11 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
+from relrisk._errors import nearest
 from relrisk._formulas import transforms
 from relrisk._formulas.columns import Column, read_column
 from relrisk._formulas.parts import Parts, Whole, in_memory
+from relrisk._formulas.probes import made_up_rows
 from relrisk._formulas.source import Source
 from relrisk._formulas.syntax import display, spell, unspell
 from relrisk._formulas.table import Table
@@ -25,6 +29,15 @@ from relrisk._records import Borrowed, record
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _GIVEN = vars(builtins) | {"np": np, "pd": pd} | _PATSY
+_FROM_R = {
+    **dict.fromkeys(["factor", "as.factor", "relevel"], "C(...)"),
+    **dict.fromkeys(["ns", "rcs", "s"], "cr(..., df=3, constraints='center')"),
+    "poly": "x + I(x**2)",
+    "ifelse": "np.where(...)",
+    "cut": "pd.cut(...)",
+    "cbind": "cases + noncases",
+}
+_MAY_OVERFLOW = re.compile(r"\*|pow|square|prod|mul")
 
 
 @record("module")
@@ -46,6 +59,8 @@ class Expression:
     # The columns that were numbers (None) or declared categories, which new rows must follow.
     dtypes: dict[Any, tuple[str, tuple[Any, ...]] | None] = field(default_factory=dict)
     rowwise: bool = True  # whether a row's value is free of the other rows
+    # If it calls a function of the user's, made-up rows and its value in each, to know it again.
+    probes: tuple[tuple[Table, Column], ...] = ()
 
     @property
     def name(self) -> str:
@@ -92,7 +107,7 @@ class Expression:
         """The expression with the state of its transforms."""
         learnt, opaque = replace(self, dtypes=_merge_dtypes(tables.scan(self._dtypes))), False
         for place, call in enumerate(_calls(_tree(self.inner))):
-            function = _resolve(call.func, self._namespace(), self.columns)
+            function = _resolve(call.func, self._namespace())
             if transforms.is_stateful(function):
                 calls = tables.map(functools.partial(learnt._arguments, place))
                 with self._explained():
@@ -104,7 +119,9 @@ class Expression:
                     learnt = learnt._with_summary(place, tables.part)
         if opaque and not all(tables.scan(learnt._is_rowwise)):
             in_memory(tables, f"{self.label}, whose value in a row depends on other rows,")
-            return replace(learnt, rowwise=False)
+            learnt = replace(learnt, rowwise=False)
+        if any(callable(each.value) for each in self.borrowed):
+            learnt = replace(learnt, probes=tables.scan(learnt._probe)[0])
         return learnt
 
     def coding(self, names: Mapping[str, Any]) -> tuple[Any, Any]:
@@ -120,6 +137,9 @@ class Expression:
 
     def _dtypes(self, table: Table) -> dict[Any, Any]:
         columns = [table.columns[name] for name in self.columns]
+        for column in columns:
+            if column.labels is not None and spell(column.name) in _operands(self.inner):
+                refuse_numeric_text(tally(column))  # "12" * 2 would be "1212"
         return {
             column.name: None if column.labels is None else (column.kind, tuple(column.labels))
             for column in columns
@@ -130,11 +150,11 @@ class Expression:
         if column.name in self.dtypes:
             dtype = self.dtypes[column.name]
             if dtype is None:
-                column = Column(column.name, "numbers", column.numbers())
+                column = Column(column.name, "numbers", _countable(column.numbers()))
             else:
                 labels = np.array(dtype[1], dtype=object)
                 column = Column(column.name, dtype[0], column.recoded(dtype[1]), labels)
-        if "*" in self.inner and column.kind == "numbers":  # integers would wrap around
+        if column.kind == "numbers" and _MAY_OVERFLOW.search(self.inner) and not self.categorical:
             column = replace(column, values=column.values.astype(float, copy=False))
         return column.series()
 
@@ -151,6 +171,7 @@ class Expression:
             "__states": self.states,
             "__summaries": self.summaries,
             "__apply": transforms.apply,
+            "__countable": _countable,
             "__arguments": lambda *args, **kwargs: transforms.Call(args, kwargs, table.count),
         }
         known = tuple(self.states), tuple(self.summaries)
@@ -178,13 +199,19 @@ class Expression:
                 alone = self.evaluate(table.take(np.array([row])))
             except ValueError:
                 return False
-            among = whole.take(np.array([row]))
-            if alone.labels is None and among.labels is None and among.kind != "dates":
-                if not np.allclose(alone.values, among.values, rtol=1e-9, atol=0):
-                    return False
-            elif alone.series().tolist() != among.series().tolist():
+            if not _agree(alone, whole.take(np.array([row]))):
                 return False
         return True
+
+    def _probe(self, table: Table) -> tuple[tuple[Table, Column], ...]:
+        probes = []
+        for row in made_up_rows(table, self.columns):
+            with contextlib.suppress(ValueError):
+                probes.append((row, self.evaluate(row)))
+        return tuple(probes)
+
+    def _reproduces(self) -> bool:
+        return all(_agree(self.evaluate(row), value) for row, value in self.probes)
 
     @contextlib.contextmanager
     def _explained(self, table: Table | None = None) -> Iterator[None]:
@@ -192,7 +219,7 @@ class Expression:
             yield
         except Exception as error:  # the user's code may raise anything
             for column in [table.columns[name] for name in self.columns] if table else []:
-                if column.kind == "text":
+                if column.labels is not None:
                     refuse_numeric_text(tally(column))
             if isinstance(error, ValueError) and self.label in str(error):
                 raise
@@ -200,9 +227,32 @@ class Expression:
             raise ValueError(f"{self.name} cannot be computed: {reason}.") from None
 
 
+def _agree(one: Column, other: Column) -> bool:
+    if one.values.shape != other.values.shape:
+        return False
+    if one.labels is None and other.labels is None and "dates" not in (one.kind, other.kind):
+        return np.allclose(one.values, other.values, rtol=1e-9, atol=0)
+    return one.series().tolist() == other.series().tolist()
+
+
+def _countable(value: Any) -> Any:
+    """Truth values as 0 and 1: NumPy's True + True is True."""
+    return value.astype(np.int64) if getattr(value, "dtype", None) == np.dtype(bool) else value
+
+
+def _undefined(code: str, name: str) -> ValueError:
+    ours = _FROM_R.get(name) or (f"np.{name}(...)" if hasattr(np, name) else None)
+    remedy = f" Write {ours}." if ours else nearest(name, _PATSY)
+    return ValueError(f"{display(code)} calls {name!r}, which is not defined.{remedy}")
+
+
 def read_expression(code: str, source: Source, names: Mapping[str, Any]) -> Expression:
     """Sort the names in a factor's code into columns and the caller's own."""
     inner = _split(code)[0]
+    if re.search(r"\^ [-\d(]", re.sub(r"'[^']*'|\) \^ \(", "", inner)):
+        raise ValueError(
+            f"{display(code)} has ^, which is Python's exclusive or. Write a power as I(x**2)."
+        )
     columns, borrowed = [], {}
     for identifier, use in _uses(inner):
         name = unspell(identifier)
@@ -211,7 +261,7 @@ def read_expression(code: str, source: Source, names: Mapping[str, Any]) -> Expr
         if use == "function":
             theirs = theirs and callable(value)
             if not theirs and name not in _GIVEN:
-                raise ValueError(f"{display(code)} calls {name!r}, which is not defined.")
+                raise _undefined(code, name)
         elif not (use == "attribute" and isinstance(value, types.ModuleType)):
             if name not in source and theirs and use != "keyword" and source.has_rows(value):
                 source.add(name, value, name)
@@ -227,6 +277,8 @@ def read_expression(code: str, source: Source, names: Mapping[str, Any]) -> Expr
             )
         if theirs and value is not _GIVEN.get(name):
             module = isinstance(value, types.ModuleType)
+            if isinstance(value, list | dict | set | np.ndarray | pd.Series):
+                value = copy.deepcopy(value)  # so that a later change to it changes no prediction
             borrowed[name] = Borrowed(name, _Module(value.__name__) if module else value)
     if not columns:
         for identifier, use in _uses(inner):
@@ -295,10 +347,10 @@ def _calls(node: ast.AST) -> Iterator[ast.Call]:
             yield node
 
 
-def _resolve(node: ast.expr, namespace: Mapping[str, Any], columns: tuple[Any, ...]) -> Any:
+def _resolve(node: ast.expr, namespace: Mapping[str, Any]) -> Any:
     """The function that a name or a module's attribute stands for."""
     if isinstance(node, ast.Attribute):
-        owner = _resolve(node.value, namespace, columns)
+        owner = _resolve(node.value, namespace)
         return getattr(owner, node.attr, None) if isinstance(owner, types.ModuleType) else None
     return namespace.get(node.id) if isinstance(node, ast.Name) else None
 
@@ -321,6 +373,21 @@ def _free_names(tree: ast.AST) -> list[tuple[ast.Name, str]]:
 @functools.lru_cache(maxsize=8192)
 def _uses(code: str) -> tuple[tuple[str, str], ...]:
     return tuple((node.id, use) for node, use in _free_names(_tree(code)))
+
+
+@functools.lru_cache(maxsize=256)
+def _operands(code: str) -> frozenset[str]:
+    """The names that the code treats as numbers."""
+    found: list[ast.expr] = []
+    for node in ast.walk(_tree(code)):
+        if isinstance(node, ast.BinOp):
+            found += [node.left, node.right]
+        elif isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+            found += sides * any(type(getattr(x, "value", None)) in (int, float) for x in sides)
+        elif isinstance(node, ast.Call):
+            found += node.args[:1] * transforms.is_stateful(_resolve(node.func, _PATSY))
+    return frozenset(node.id for node in found if isinstance(node, ast.Name))
 
 
 @functools.lru_cache(maxsize=256)
@@ -349,6 +416,11 @@ def _compile(
 
     class Swap(ast.NodeTransformer):
         def visit(self, node: ast.AST) -> Any:
-            return swaps[node] if node in swaps else self.generic_visit(node)
+            if node in swaps:
+                return swaps[node]
+            node = self.generic_visit(node)
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+                node.left = ast.Call(_tree("__countable"), [node.left], [])
+            return node
 
     return compile(ast.unparse(Swap().visit(tree)), "<formula>", "eval")

@@ -25,7 +25,7 @@ def label_column(values: Any, role: str, table: Table, source: Source | None) ->
         name, series = values, source.frame[values]
     else:
         name = getattr(values, "name", None) or role
-        series = aligned(values, table.index, role, table.places)
+        series = aligned(values, table.index, role, table.places, not source or source.labelled)
     return whole(read_column(name, series).take(table.places), role, table)
 
 

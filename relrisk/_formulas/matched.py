@@ -102,7 +102,7 @@ def read_matched(formula: Any, data: Any, strata: Any, event: Any, **options: An
         )
     codes = np.where(informative, np.cumsum(informative) - 1, -1)[sets]
 
-    design = code_design(terms, reading.covariates(terms))
+    design = code_design(terms, reading.covariates(terms, exposures=True))
     rows = _informative_rows(design, outcome, table, codes)
     varies = _varies(rows)
     design, absorbed, kept = _without_constants(design, varies.any(axis=1))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from relrisk._errors import caller, check_choice, listing, warn
-from relrisk._formulas.design import Covariate, columns_of, read_covariate
+from relrisk._formulas.design import Covariate, Factor, columns_of, read_covariate
 from relrisk._formulas.expressions import Expression, read_expression
 from relrisk._formulas.outcome import Outcome, read_outcome
 from relrisk._formulas.parts import Parts, Whole, in_memory
@@ -18,7 +18,7 @@ from relrisk._formulas.selection import Census, Selection
 from relrisk._formulas.source import open_source
 from relrisk._formulas.syntax import MOST_COLUMNS, Terms, parse, parse_terms
 from relrisk._formulas.table import Reader, Table
-from relrisk._formulas.tally import Tally, merge, tally
+from relrisk._formulas.tally import Tally, merge, reads_as_indicator, tally
 from relrisk._formulas.treatment import Treatment
 from relrisk._formulas.treatment_reading import MOST_LEVELS, Coding
 
@@ -138,12 +138,18 @@ class Reading:
         tallies = [self._tallies[code] for code in codes]
         return coding.read(expressions, tallies, self._measured(), self._names)
 
-    def covariates(self, terms: Iterable[tuple[str, ...]]) -> dict[str, Covariate]:
+    def covariates(
+        self, terms: Iterable[tuple[str, ...]], exposures: bool = False
+    ) -> dict[str, Covariate]:
+        """As `exposures`, those that say yes or no count as 1 or 0, like a binary treatment."""
         result = {}
         for code in dict.fromkeys(code for term in terms for code in term):
             expression, found = self.expressions[code], self._tallies[code]
             if found.kind == "numbers" and not expression.categorical:
                 found = replace(found, counts=None)
+            elif exposures and not expression.categorical and reads_as_indicator(found):
+                result[code] = Covariate(Factor(expression, None, indicator=True))
+                continue
             result[code] = read_covariate(expression, found, self._names)
         return result
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from relrisk._formulas.design import Design, code_design, columns_of
+from relrisk._formulas.design import Design, code_design, columns_of, widest
 from relrisk._formulas.effect import Effect, code_effect, strike
 from relrisk._formulas.outcome import Outcome
 from relrisk._formulas.reading import Reading, measured
@@ -151,7 +151,7 @@ def read_spec(
     spec = Spec(
         outcome, treatment, effect, nuisance, propensity, role == "rd", reading.reader.design
     )
-    _check_size(spec)
+    _check_size(spec, reading.census.n_rows)
     return spec, reading.selection(outcome)
 
 
@@ -187,15 +187,19 @@ def _mentions(reading: Reading, codes: Sequence[str], terms: Terms, dose: bool) 
     return mentions
 
 
-def _check_size(spec: Spec) -> None:
+def _check_size(spec: Spec, n_rows: int) -> None:
     names = spec.names
     slopes = sum(n * len(d.names) for n, d in zip(spec.family.widths, spec.designs, strict=True))
     if max(len(names), slopes) > MOST_COLUMNS:
-        terms = spec.terms
-        widest = max(dict.fromkeys(terms), key=terms.count)
         raise ValueError(
             f"The model needs {max(len(names), slopes):,} columns over all its levels and blocks; "
-            f"the limit is {MOST_COLUMNS:,}. The widest term is {widest}: group its values."
+            f"the limit is {MOST_COLUMNS:,}. The widest term is {widest(spec.terms)}: group its "
+            "values."
+        )
+    if (n_needed := spec.blocks[1].stop) > n_rows:
+        raise ValueError(
+            f"The model has {n_needed:,} coefficients, and only {n_rows:,} rows are used. The "
+            f"widest term is {widest(spec.terms[:n_needed])}: remove it, or group its values."
         )
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)

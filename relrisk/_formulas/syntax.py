@@ -89,7 +89,7 @@ def parse(formula: Any, columns: Container[Any], role: str) -> tuple[Terms, Term
         return _parse(_WORDS.sub(protect, formula))
     except (PatsyError, SyntaxError, ValueError, RecursionError, tokenize.TokenError) as error:
         reason = display(str(getattr(error, "message", error))).rstrip(".")
-    except (AssertionError, TypeError, SystemError):  # patsy's and the tokenizer's own checks
+    except (AssertionError, IndexError, TypeError, SystemError):  # within patsy or the tokenizer
         reason = "it is not a formula"
     raise ValueError(
         f"{role}={formula!r} cannot be read: {reason}. Put arithmetic in I(...), and a column "

@@ -1,5 +1,6 @@
 """Which values a variable takes, in all parts of a table."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +12,8 @@ from relrisk._errors import listing, warn
 from relrisk._formulas.columns import Column, meaning, parse_numbers
 from relrisk._formulas.syntax import MOST_COLUMNS
 from relrisk._typing import Array
+
+_DATE = re.compile(r"\s*(\d{1,4}([-/.])\d\d?\2\d{1,4}|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{2,4})([ T]|$)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,12 +92,20 @@ def natural(label: Any) -> tuple[int, Any]:
 
 
 def refuse_numeric_text(found: Tally) -> None:
-    """Text that is mostly numbers would silently become a category for each number."""
-    if found.kind != "text" or len(found.values) < 3:
-        return
+    """Text that is mostly numbers, or dates, would silently become a category for each."""
     labels = found.values
+    # read_stata makes categories of a numeric column in which some values have labels.
+    mixed = len({isinstance(label, str) for label in labels}) == 2
+    if not (found.kind == "text" or mixed) or len(labels) < 3:
+        return
     if 2 * sum(any(map(str.isdigit, str(label))) for label in labels) < len(labels):
         return
+    if 2 * sum(bool(_DATE.match(str(label))) for label in labels) > len(labels):
+        raise ValueError(
+            f"{found.name!r} holds dates as text: {listing(labels, 3)}. Convert it with "
+            "pd.to_datetime, and make numbers of it, such as the year or the days since a start; "
+            f"or write C({_written(found.name)}) if categories were meant."
+        )
     separators = str.maketrans("", "", ", \xa0'%$€£\u202f")
     loose = parse_numbers([str(label).translate(separators).replace("−", "-") for label in labels])
     if np.isnan(loose).mean() >= 0.5 and np.isnan(loose) @ list((found.counts or {}).values()) >= (
@@ -106,11 +117,16 @@ def refuse_numeric_text(found: Tally) -> None:
     cause = (
         f"These are not numbers: {listing(strays, 5)}" if strays else f"It has {listing(labels, 3)}"
     )
+    options = "na_values= or decimal=" if found.kind == "text" else "convert_categoricals=False"
     raise ValueError(
         f"{found.name!r} looks numeric but arrived as text. {cause}. Convert it with "
-        "pd.to_numeric, or read the file with na_values= or decimal=; or write "
-        f"C({found.name}) if categories were meant."
+        f"pd.to_numeric, or read the file with {options}; or write C({_written(found.name)}) if "
+        "categories were meant."
     )
+
+
+def _written(name: Any) -> str:
+    return f"`{name}`" if re.fullmatch(r"[^(]*[^\w.(][^(]*", str(name)) else str(name)
 
 
 def warn_of_twins(name: Any, labels: Sequence[Any]) -> None:

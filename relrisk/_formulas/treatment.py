@@ -43,7 +43,8 @@ class Categories:
         name = self.expression.name
         if marked and self.indicator and code == 1:
             return name
-        return f"{name}[{'T.' * marked}{self.levels[code]}]"
+        level = self.levels[code]
+        return f"{name}[{'T.' * marked}{level if isinstance(level, str) else repr(level)}]"
 
 
 @record("dose")

@@ -92,7 +92,8 @@ def _categories(
             "dose, or group the levels."
         )
     contrast, wanted = expression.coding(names)
-    levels = (0, 1) if indicator else _whole(ordered_levels(found, wanted))
+    levels = (0, 1) if indicator else ordered_levels(found, wanted)
+    levels = levels if expression.categorical else _whole(levels)  # C(...) names as patsy does
     warn_of_twins(name, levels)
     coded = Categories(expression, levels, 0, indicator)
     if not (contrast is None or contrast is patsy.Treatment or type(contrast) is patsy.Treatment):
@@ -125,6 +126,7 @@ def _dose(expression: Expression, found: Tally, reference: Any, bounds: Any, sco
     if indicator:
         levels, scores = (0, 1), {0: 0, 1: 1}
     elif scores is None and found.kind == "ordered":
+        refuse_numeric_text(found)
         scores = {label: score for score, label in enumerate(levels)}
     if scores is None:
         if not all(isinstance(value, int | float) for value in values):

@@ -90,7 +90,7 @@ def _take_apart(value: Any) -> tuple[str, list[Any]]:
     if isinstance(value, pd.MultiIndex):
         return "multi_index", [[value.get_level_values(i) for i in range(value.nlevels)]]
     if isinstance(value, pd.DatetimeIndex) and value.tz is not None:
-        return "zoned", [value.tz_convert(None), str(value.tz)]
+        return "zoned", [value.tz_convert(None), _zone(value.tz)]
     if isinstance(value, pd.Index):
         plain = isinstance(value.dtype, np.dtype) and value.dtype != object
         return "index", [value.to_numpy() if plain else [*map(_label, value)], value.name]
@@ -104,6 +104,14 @@ def _take_apart(value: Any) -> tuple[str, list[Any]]:
             value.attrs,
         ]
     raise _Unsavable(f"The fit holds a {type(value).__name__}, which a saved file cannot.")
+
+
+def _zone(zone: Any) -> str:
+    """Its name; or UTC, which keeps the instants, if it has none."""
+    try:
+        return str(pd.Timestamp(0, tz=str(zone)).tz)
+    except (LookupError, ValueError, TypeError):
+        return "UTC"
 
 
 def _label(value: Any) -> Any:
@@ -156,6 +164,7 @@ class _Reader:
     given: Mapping[str, Any]
     visible: Mapping[str, Any]
     looked_up: list[str] = dataclasses.field(default_factory=list)
+    records: list[Any] = dataclasses.field(default_factory=list)
 
     def decode(self, value: Any) -> Any:
         if isinstance(value, list):
@@ -174,10 +183,20 @@ class _Reader:
         cls: Any = {name: each for each, name in TAGS.items()}[body[0]]
         state = {name: self.decode(item) for name, item in body[1].items()}
         if dataclasses.is_dataclass(cls) and isinstance(cls, type):
-            return cls(**state)
-        restored = cls.__new__(cls)
-        restored.__setstate__(state)
+            restored = cls(**state)
+        else:
+            restored = cls.__new__(cls)
+            restored.__setstate__(state)
+        self.records.append(restored)
         return restored
+
+    def reproduces(self) -> bool:
+        """Whether the functions that were looked up give what those of the fit gave."""
+        checks = [each._reproduces for each in self.records if hasattr(each, "_reproduces")]
+        try:
+            return not self.looked_up or all(check() for check in checks)
+        except ValueError:
+            return False
 
     def _function(self, name: str, home: list[str] | None) -> Any:
         self.looked_up.append(name)
@@ -213,6 +232,11 @@ def save(result: Any, path: Any) -> None:
     folder = os.path.dirname(target)
     if not os.path.isdir(folder):
         raise FileNotFoundError(f"Cannot save to {target!r}: its folder does not exist.")
+    if os.path.isdir(target):
+        raise IsADirectoryError(f"Cannot save to {target!r}, which is a folder. Name a file in it.")
+    if os.path.exists(target) and not (os.path.isfile(target) and os.access(target, os.W_OK)):
+        with open(target, "wb") as file:  # a pipe takes it, and a read-only file refuses
+            return write(file)
     draft = os.path.join(folder, f".relrisk-{uuid.uuid4().hex}")
     try:
         with open(draft, "xb") as file:
@@ -291,7 +315,7 @@ def load(path: Any, *, functions: Mapping[str, Any] | None = None) -> Any:
             f"{name} was saved by a newer relrisk ({manifest.get('written_by')}), in format "
             f"version {manifest['version']}; this one reads up to {FORMAT_VERSION}. Upgrade it."
         )
-    if reader.looked_up and not getattr(result, "_reproduces", lambda: True)():
+    if not reader.reproduces():
         raise ValueError(
             f"The saved formula uses {listing(dict.fromkeys(reader.looked_up))}, which does not "
             "give the values here that it gave in the fit. Pass the original in functions=."

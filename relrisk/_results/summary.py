@@ -1,8 +1,6 @@
 """Summaries in text, HTML, LaTeX and CSV, in all of which a user's label stays text."""
 
-import csv
 import html
-import io
 import math
 import re
 import textwrap
@@ -16,7 +14,7 @@ from statsmodels.iolib.table import SimpleTable
 _WIDTH = 78
 _LATEX = str.maketrans(
     {sign: "\\" + sign for sign in "&%$#_{}"}
-    | {"[": "{[}", "*": "{*}", "\n": " "}  # the first two would be options of a \\ before them
+    | {"[": "{[}", "*": "{*}", "\n": " ", "\r": " "}  # after \\, [ and * would be its options
     | {
         sign: f"\\text{name}{{}}"
         for sign, name in zip(
@@ -48,9 +46,10 @@ def _csv(lines: Sequence[Sequence[str]]) -> str:
         formula = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
         return "'" + cell if formula else cell
 
-    out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows([map(inert, line) for line in lines])
-    return out.getvalue()
+    def quoted(cell: str) -> str:
+        return '"' + cell.replace('"', '""') + '"' if re.search('[,;"\t\r\n]', cell) else cell
+
+    return "".join(",".join(quoted(inert(cell)) for cell in line) + "\n" for line in lines)
 
 
 class Grid(SimpleTable):
@@ -83,7 +82,7 @@ class Grid(SimpleTable):
         text = ["".join(pad(i, cell) for i, cell in enumerate(line)).rstrip() for line in cells]
         rule = "-" * sum(sizes)
         text[1:1] = [rule] * bool(self.header)
-        return "\n".join([self.title, rule.replace("-", "="), *text])
+        return "\n".join([" ".join(self.title.splitlines()), rule.replace("-", "="), *text])
 
     def as_html(self, **_: Any) -> str:
         def cell(i: int, text: str, head: bool) -> str:
