@@ -133,8 +133,8 @@ def mixed(runner):
 
     truth = {"mean": {"z": mean}}
     more = {"mean, profile limits": {1: np.exp(mean)}, "τ": {"rr": tau}, "a new study": {1: 1}}
-    yield from summarize(runner, "20 cohorts", cohorts, truth | more, 500)
-    yield from summarize(runner, "10 cohorts, 10 case-control", both_designs, truth, 1000)
+    yield from summarize(runner, "20 cohorts", cohorts, truth | more, 400)
+    yield from summarize(runner, "10 cohorts, 10 case-control", both_designs, truth, 400)
 
 
 def _dosed(middle, slope, spread):
@@ -149,15 +149,20 @@ def _dosed(middle, slope, spread):
     return population, relrisk.MonotoneOP, {"rr": "v", "bounds": bounds}
 
 
+def _binary(**effect):
+    return Population.binary(uniform(), **effect, nuisance=line(-0.5, 1), propensity=line(0.2, -1))
+
+
 def _confounded():
     """For each model: a population, the model's class, and its arguments."""
-    binary = partial(Population.binary, uniform(), nuisance=line(-0.5, 1), propensity=line(0.2, -1))
+    ordinal = settings.monotone(line(-0.5, 1), settings.PROPENSITY)
+    categories = Population.gop(
+        uniform(), rr=settings.ALPHA, nuisance=line(-0.5, 1), propensity=settings.PROPENSITY
+    )
     return {
-        "Binary": (binary(rr=line(0.5, 1)), relrisk.BinaryOP, {"rr": "v"}),
-        "Risk difference": (binary(rd=line(0.1, 0.3)), relrisk.BinaryOP, {"rd": "v"}),
-        "Ordinal": (settings.YIN_2_3, relrisk.MonotoneOP, {"rr": "v"}),
-        "Continuous": _dosed(1.5, 0.1, 0.45),
-        "Categorical": (settings.YIN_3_3, relrisk.GOP, {"rr": "v"}),
+        "Binary": (_binary(rr=line(0.5, 1)), relrisk.BinaryOP, {"rr": "v"}),
+        "Ordinal": (ordinal, relrisk.MonotoneOP, {"rr": "v"}),
+        "Categorical": (categories, relrisk.GOP, {"rr": "v"}),
     }
 
 
@@ -188,11 +193,14 @@ def doubly_robust(runner):
 
 
 @tabulated
-def hard_doses(runner):
-    """Where the doubly robust equations are nearly singular at n = 2,000."""
-    steep = settings.monotone(line(-0.5, 1), settings.PROPENSITY)
-    models = {"Steep": (steep, relrisk.MonotoneOP, {"rr": "v"}), "Narrow": _dosed(1, 0.2, 0.2)}
-    return _either_wrong(runner, models, 400)
+def more_robust(runner):
+    models = {
+        "Risk difference": (_binary(rd=line(0.1, 0.3)), relrisk.BinaryOP, {"rd": "v"}),
+        "Continuous dose": _dosed(1.5, 0.1, 0.45),
+    }
+    yield from _either_wrong(runner, models, 1000)
+    # The covariate nearly fixes this dose, so the likelihood can have several peaks.
+    yield from _either_wrong(runner, {"Narrow dose": _dosed(1, 0.2, 0.2)}, 200)
 
 
 @tabulated
@@ -212,13 +220,13 @@ def gamma_regression(runner):
         for wrong, formulas in WRONG.items():
             methods = ["dukes-vansteelandt"]
             run = partial(_robust_fits, population, model, {"rr": "v"} | formulas, methods, 2000)
-            yield from summarize(runner, f"{name}, {wrong} wrong", run, {methods[0]: truth})
+            yield from summarize(runner, f"{name}, {wrong} wrong", run, {methods[0]: truth}, 1000)
 
 
 def efficiency(runner):
     methods = ["likelihood", "efficient", "simple", "dukes-vansteelandt"]
     run = partial(_robust_fits, settings.YIN_2_3, relrisk.MonotoneOP, {"rr": "v"}, methods, 500)
-    found = runner.study("Table 2.3", run, dict.fromkeys(methods, settings.YIN_2_3.params), 2000)
+    found = runner.study("Table 2.3", run, dict.fromkeys(methods, settings.YIN_2_3.params), 1000)
     rows = []
     for method in methods:
         own = [f"{method}: {name}" for name in ("z", "z:v")]
@@ -266,7 +274,7 @@ def bayes(runner):
     rows = []
     for sampler in ("block", "componentwise"):
         lines = []
-        for seed in range(runner.runs or 5):
+        for seed in range(runner.runs or 3):
             rng = np.random.default_rng(seed)
             model = fit_cohort(settings.YIN_3_2, relrisk.GOP, 500, rng)
             start = time.process_time()
@@ -403,7 +411,7 @@ def pool(runner):
             fits.append(relrisk.BinaryOP.from_formula("y ~ z", table, rr="v").fit())
         return effects(relrisk.pool(fits))
 
-    yield from summarize(runner, "5 imputations, n = 500", run, true_effects(population))
+    yield from summarize(runner, "5 imputations, n = 500", run, true_effects(population), 1000)
 
 
 STUDIES = {
@@ -411,7 +419,7 @@ STUDIES = {
     "combined": combined,
     "mixed": mixed,
     "doubly-robust": doubly_robust,
-    "hard-doses": hard_doses,
+    "doubly-robust-more": more_robust,
     "dukes-vansteelandt": gamma_regression,
     "efficiency": efficiency,
     "firth": firth,

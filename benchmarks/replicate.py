@@ -15,7 +15,7 @@ from scipy import optimize
 
 import relrisk
 
-PRINTED_RUNS = 1000
+RUNS, PRINTED_RUNS = 500, 1000
 # The sources take the information as the outer product of scores.
 COV_TYPE = "opg"
 GAMMA, ALPHA = ["γ₀", "γ₁"], ["α₁₁", "α₁₂", "α₂₁", "α₂₂"]
@@ -53,7 +53,7 @@ def simulations(name, table, run, truth, symbols, runner, comparable=True):
     for key, lines in table.items():
         key = key if isinstance(key, tuple) else (key,)
         label = ", ".join(map(str, key))
-        found = runner.study(f"{name}: {label}", partial(run, *key), truth, PRINTED_RUNS)
+        found = runner.study(f"{name}: {label}", partial(run, *key), truth, RUNS)
         for i, (symbol, line) in enumerate(zip(symbols, lines, strict=True)):
             ours, errors = found.performance.iloc[i], found.mc_errors.iloc[i]
             measures = cells(ours, errors, len(found.estimates), line, comparable)
@@ -217,7 +217,7 @@ def structural(setting, table, runner):
 
     estimators = ["cohort", "sample, cohort's propensity", "sample alone"]
     truth = dict.fromkeys(estimators, setting.truth)
-    found = runner.study(f"Majetic {list(setting.propensity)}", run, truth, PRINTED_RUNS)
+    found = runner.study(f"Majetic {list(setting.propensity)}", run, truth, RUNS)
     rows = []
     for i, (regime, (true, means, sds)) in enumerate(zip(setting.truth, table, strict=True)):
         own = found.estimates.iloc[:, i :: len(table)]

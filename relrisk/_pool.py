@@ -49,7 +49,7 @@ class PooledResults(Results):
     @property
     def fmi(self) -> pd.Series:
         within, between = ((part**2).sum(axis=1) for part in self._roots(self._fit.to_named))
-        return 1 - (self.df + 1) / (self.df + 3) * within / (within + between)
+        return 1 - (1 - 2 / (self.df + 3)) * within / (within + between)
 
     def relative_risks(
         self, at: Any = None, *, levels: Any = None, alpha: float = 0.05
@@ -283,6 +283,12 @@ def _pool_tables(
     tables: Sequence[pd.DataFrame], alpha: float, df_complete: float, scale: str | None
 ) -> pd.DataFrame:
     first, size = tables[0], len(tables)
+    if "synergy_index" in first.index.get_level_values(-1) and scale is None:
+        # Of additive_interaction's rows, that one alone is a ratio.
+        ratio = first.index.get_level_values(-1) == "synergy_index"
+        both = [_pool_tables(tables, alpha, df_complete, each) for each in ("linear", "ratio")]
+        both[0].iloc[ratio], both[0].attrs = both[1].iloc[ratio], {}
+        return both[0]
     scale = scale or first.attrs.get("scale")
     if scale is None:
         raise ValueError(f"Say what the tables hold with scale=, one of {listing(BACK)}.")
