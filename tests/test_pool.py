@@ -1,0 +1,80 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.imputation.mice import MICEData
+from support import cohort, make
+
+import relrisk
+
+
+@pytest.fixture(scope="module")
+def fits():
+    data, rng = cohort(), np.random.default_rng(0)
+    gaps = data.index % 3 == 0
+    tables = [data.assign(x=data["x"].mask(gaps, rng.normal(size=len(data)))) for _ in range(5)]
+    return [make("binary", table).fit() for table in tables]
+
+
+def rubin(values, errors, df_complete):
+    """Barnard and Rubin (1999): the estimate, its error, and its degrees of freedom."""
+    m = len(values)
+    between = (1 + 1 / m) * np.var(values, axis=0, ddof=1)
+    total = np.mean(np.square(errors), axis=0) + between
+    old = (m - 1) / (between / total) ** 2
+    observed = (df_complete + 1) / (df_complete + 3) * df_complete * (1 - between / total)
+    return np.mean(values, axis=0), np.sqrt(total), old * observed / (old + observed)
+
+
+def test_coefficients(fits):
+    pooled = relrisk.pool(fits)
+    mean, error, df = rubin([f.params for f in fits], [f.bse for f in fits], 395)
+    assert_allclose([pooled.params, pooled.bse, pooled.df], [mean, error, df])
+    assert_allclose(pooled.conf_int().T, stats.t.interval(0.95, df, mean, error))
+    assert_allclose(pooled.pvalues, 2 * stats.t.sf(abs(mean / error), df))
+    assert_allclose(pooled.wald_test("z:x = 0").pvalue, pooled.pvalues["z:x"])
+
+
+def test_ratios_are_pooled_as_logs(fits):
+    tables = [fit.standardize().ratios for fit in fits]
+    logs, errors = [np.log(t["estimate"]) for t in tables], [t["std_err"] for t in tables]
+    mean, error, df = rubin(logs, errors, 395)
+    expected = np.exp([mean, *stats.t.interval(0.95, df, mean, error)]).T
+    for found in (relrisk.pool(tables, df_complete=395), relrisk.pool(fits).standardize().ratios):
+        assert_allclose(found[["estimate", "lower", "upper"]], expected)
+
+
+def test_equal_fits_lose_nothing(fits):
+    found = relrisk.pool([fits[0].standardize()] * 3)
+    for name in ("risks", "ratios", "differences"):
+        assert_allclose(getattr(found, name), getattr(fits[0].standardize(), name))
+
+
+def test_conditional_effects_share_one_median(fits):
+    pooled = relrisk.pool(fits)
+    table = pooled.relative_risks()
+    x = table.index.get_level_values("x")
+    assert_allclose(np.log(table["estimate"]), pooled.params["z"] + x * pooled.params["z:x"])
+    with pytest.raises(ValueError, match="different rows"):
+        relrisk.pool([fit.relative_risks() for fit in fits])
+
+
+def test_mice(titanic):
+    numbers = pd.get_dummies(titanic[["died", "class", "sex", "age"]], drop_first=True, dtype=float)
+    imputer, fits = MICEData(numbers), []
+    for _ in range(3):
+        data = titanic.assign(age=imputer.next_sample()["age"].to_numpy())
+        fits.append(relrisk.GOP.from_formula("died ~ class", data, nuisance="sex*age").fit())
+    pooled = relrisk.pool(fits)
+    assert pooled.nobs == 1309 and pooled.fmi.between(0, 1).all()
+    assert_allclose(pooled.params, np.mean([fit.params for fit in fits], axis=0))
+
+
+def test_fits_that_do_not_belong_together(fits):
+    with pytest.raises(ValueError, match="at least 2"):
+        relrisk.pool(fits[:1])
+    with pytest.raises(ValueError, match="not of one model"):
+        relrisk.pool([fits[0], make("difference").fit()])
+    with pytest.raises(ValueError, match="of one kind"):
+        relrisk.pool([fits[0], fits[1].relative_risks()])
