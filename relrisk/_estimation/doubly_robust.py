@@ -44,6 +44,7 @@ class Solution(NamedTuple):
     propensities: list[Propensity]
     outcome: Maximum | None = None
     centred: bool = False  # whether the equations were set at the mean dose
+    variance: Array | None = None  # of the estimate if rows are independent, where it came free
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +110,7 @@ def solve_doubly_robust(setting: Setting, efficient: bool, rows: Rows) -> Soluti
 
     slopes = origin + along @ move
     with np.errstate(all="ignore"):
-        by_effect, by_outcome, by_propensity = rows.total(
+        by_effect, by_outcome, by_propensity, squares = rows.total(
             partial(equations.derivatives, slopes), width
         )
     bread = (
@@ -130,6 +131,7 @@ def solve_doubly_robust(setting: Setting, efficient: bool, rows: Rows) -> Soluti
         [propensity],
         outcome,
         centred,
+        breads @ squares @ breads.T,
     )
 
 
@@ -171,19 +173,13 @@ class _Equations:
 
     def scores(self, slopes: Array, rows: Rows) -> Array:
         """Each row's terms of the effect's, the outcome's and the propensity's equations."""
-        cohort, surface = self.setting.cohort, self._surface(rows)
-        residual = self._untreated(slopes, rows)[0] - np.exp(
-            surface.log_risk(self.setting.reference)
-        )
-        effect = chain_rows(
-            rows.designs[:1], cohort.widths[:1], self._weights(surface, rows)[0] * residual
-        )
-        score = bernoulli(surface, cohort.own(rows), rows.outcome, "score").score
-        outcome = chain_rows(rows.designs[:2], cohort.widths, score)
-        return np.vstack([effect, outcome, self.propensity.scores(rows)])
+        surface = self._surface(rows)
+        baseline = np.exp(surface.log_risk(self.setting.reference))
+        residual = self._untreated(slopes, rows)[0] - baseline
+        return self._stacked(rows, surface, self._weights(surface, rows)[0] * residual)
 
-    def derivatives(self, slopes: Array, rows: Rows) -> tuple[Array, Array, Array]:
-        """Of the equations: by the effect's slopes, by the outcome's and by the propensity's."""
+    def derivatives(self, slopes: Array, rows: Rows) -> tuple[Array, Array, Array, Array]:
+        """By the effect's slopes, the outcome's and the propensity's; then the squared scores."""
         setting, surface = self.setting, self._surface(rows)
         baseline = np.exp(surface.log_risk(setting.reference))
         untreated, gradient = self._untreated(slopes, rows)
@@ -204,6 +200,16 @@ class _Equations:
             chain_between(
                 design, by_propensity * residual, propensity.designs(rows), propensity.widths
             ),
+            rows.squares(self._stacked(rows, surface, weights * (untreated - baseline))),
+        )
+
+    def _stacked(self, rows: Rows, surface: Surface, effect: Array) -> Array:
+        cohort, propensity = self.setting.cohort, self.propensity
+        outcome = bernoulli(surface, cohort.own(rows), rows.outcome, "score").score
+        return chain_rows(
+            (rows.designs[0], *rows.designs[:2], *propensity.designs(rows)),
+            (cohort.widths[0], *cohort.widths, *propensity.widths),
+            np.vstack([effect, outcome, propensity.residuals(rows)]),
         )
 
     def _surface(self, rows: Rows) -> Surface:

@@ -200,8 +200,12 @@ def find_root(
     The Gauss-Newton step for the squared residual is Newton's step for the root.
     """
     with np.errstate(all="ignore"):
-        jacobian = equations(start)[1]
-    if not np.isfinite(jacobian).all():
+        first = equations(start)
+    if not np.isfinite(first[1]).all():
         return start, 0, False
-    found = maximize(_SquaredResidual(equations, 1e3 * np.linalg.pinv(jacobian)), start, maxiter)
+    objective = _SquaredResidual(
+        lambda params: first if params is start else equations(params),
+        1e3 * np.linalg.pinv(first[1]),
+    )
+    found = maximize(objective, start, maxiter)
     return found.params, found.iterations, found.status == "maximum" and found.terms.value > -1e-6

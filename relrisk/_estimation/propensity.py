@@ -25,8 +25,15 @@ class Nodes(NamedTuple):
     gradients: Array  # of the log weights: (nodes, predictors, rows)
 
 
+class _Model:
+    """Each has `designs`, `widths`, and `residuals`, which are the scores by predictor."""
+
+    def scores(self: Any, rows: Rows) -> Array:
+        return chain_rows(self.designs(rows), self.widths, self.residuals(rows))
+
+
 @dataclass(frozen=True, eq=False)
-class Discrete:
+class Discrete(_Model):
     """A (multinomial) logit model."""
 
     family: Multinomial
@@ -53,10 +60,8 @@ class Discrete:
         """Each level's log probability, and its probability."""
         return self.family.probabilities(predict(self.designs(rows), self.widths, self.slopes))
 
-    def scores(self, rows: Rows) -> Array:
-        own = np.arange(self.family.n_levels)[:, None] == rows.level
-        residuals = np.dot(self.family.indicators, own - self.probabilities(rows)[1])
-        return chain_rows(self.designs(rows), self.widths, residuals)
+    def residuals(self, rows: Rows) -> Array:
+        return self.family.residuals(rows, self.probabilities(rows)[1])
 
     def nodes(self, rows: Rows) -> Nodes:
         gradients = self.family.indicators.T[:, :, None]
@@ -71,7 +76,7 @@ class Discrete:
 
 
 @dataclass(frozen=True, eq=False)
-class Continuous:
+class Continuous(_Model):
     """A linear model of the doses' mean; and about it a normal law, cut at the bounds.
 
     Its predictors are the means, then the entries of the residual covariance.
@@ -100,11 +105,10 @@ class Continuous:
     def designs(self, rows: Rows) -> tuple[Array, ...]:
         return rows.designs[-1], np.ones((1, len(rows)))
 
-    def scores(self, rows: Rows) -> Array:
+    def residuals(self, rows: Rows) -> Array:
         residuals = rows.dose - self.mean(rows)[0]
         squares = residuals[:, None] * residuals - self.covariance[:, :, None]
-        stacked = np.vstack([residuals, squares.reshape(-1, len(rows))])
-        return chain_rows(self.designs(rows), self.widths, stacked)
+        return np.vstack([residuals, squares.reshape(-1, len(rows))])
 
     def nodes(self, rows: Rows) -> Nodes:
         """Gauss-Legendre, over the part of the range where each row's law has its mass."""

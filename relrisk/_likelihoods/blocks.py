@@ -13,8 +13,9 @@ from relrisk._typing import Array
 
 T = TypeVar("T")
 
-_MOST_ROWS = 16_384
-_MOST_NUMBERS = 1 << 19
+# Smaller blocks suit the cache no better, and their threads wait on each other for Python's lock.
+_MOST_ROWS = 32_768
+_MOST_NUMBERS = 1 << 21
 
 
 @functools.cache

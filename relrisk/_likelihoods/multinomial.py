@@ -12,9 +12,10 @@ from relrisk._typing import Array
 def log_normalize(logs: Array) -> tuple[Array, Array]:
     """The log of the sum of exp(logs) over the first axis, and each term's share of it."""
     top = logs.max(axis=0)
-    terms = np.exp(logs - top)
-    total = terms.sum(axis=0)
-    return top + np.log(total), terms / total
+    terms = logs - top
+    total = np.exp(terms, out=terms).sum(axis=0)
+    terms /= total
+    return top + np.log(total), terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,22 +34,31 @@ class Multinomial:
 
     def probabilities(self, predictors: Array) -> tuple[Array, Array]:
         """Each level's log probability, and its probability."""
-        logits = np.dot(self.indicators.T, predictors)
+        zero = np.zeros((1, predictors.shape[1]))
+        logits = np.concatenate([predictors[: self.baseline], zero, predictors[self.baseline :]])
         log_total, shares = log_normalize(logits)
-        return logits - log_total, shares
+        logits -= log_total
+        return logits, shares
+
+    def residuals(self, rows: Rows, shares: Array) -> Array:
+        return (self._others(np.arange(self.n_levels))[:, None] == rows.level) - self._others(
+            shares
+        )
 
     def information(self, shares: Array) -> Array:
-        mean = np.delete(shares, self.baseline, axis=0)
+        mean = self._others(shares)
         return (np.eye(len(mean))[:, :, None] - mean) * mean[:, None]
 
     def terms(self, rows: Rows, predictors: Array, want: Want) -> Terms:
         logs, shares = self.probabilities(predictors)
-        own = np.arange(self.n_levels)[:, None] == rows.level
-        value = (logs * own).sum(axis=0)
+        value = logs.take(rows.level * len(rows) + np.arange(len(rows)))
         if want == "value":
             return Terms(value)
-        score = np.dot(self.indicators, own - shares)
-        return Terms(value, score, None if want == "score" else self.information(shares))
+        information = None if want == "score" else self.information(shares)
+        return Terms(value, self.residuals(rows, shares), information)
 
     def guess(self, rows: Rows) -> Array:
         return np.zeros(self.n_levels - 1)
+
+    def _others(self, by_level: Array) -> Array:
+        return np.delete(by_level, self.baseline, axis=0) if self.baseline else by_level[1:]

@@ -10,6 +10,7 @@ from relrisk._estimation.covariance import SANDWICHES, sandwich
 from relrisk._estimation.doubly_robust import Solution
 from relrisk._estimation.estimate import Estimate
 from relrisk._estimation.propensity import Discrete
+from relrisk._estimation.sampling import Independent
 from relrisk._formulas.sample import Sample
 from relrisk._formulas.weighting import near_certain
 from relrisk._likelihoods.rows import Rows
@@ -84,10 +85,11 @@ class DoublyRobust(Model):
         rows = with_propensity(sample, sample.rows)
         found = solver(sample, method)(rows)
         assert covariance.sampling is not None
-        with np.errstate(all="ignore"):  # of a fit that failed
-            variance = covariance.sampling.variance(
-                rows, found.influence, 4 * sample.likelihood.width
-            )
+        variance = found.variance
+        if variance is None or not isinstance(covariance.sampling, Independent):
+            with np.errstate(all="ignore"):  # of a fit that failed
+                width = 4 * sample.likelihood.width
+                variance = covariance.sampling.variance(rows, found.influence, width)
         bread, to_named = np.eye(len(names)), sample.basis.to_named[effects, effects]
         root, converged = (
             sandwich(bread, variance, covariance),
