@@ -50,6 +50,7 @@ class Multinomial:
         return (np.eye(len(mean))[:, :, None] - mean) * mean[:, None]
 
     def terms(self, rows: Rows, predictors: Array, want: Want) -> Terms:
+        assert rows.level is not None
         logs, shares = self.probabilities(predictors)
         value = logs.take(rows.level * len(rows) + np.arange(len(rows)))
         if want == "value":
