@@ -1,0 +1,95 @@
+"""Save a result of every kind in the present format, with the figures that it must keep giving.
+
+Run it once for each new format version: python tests/results/saved/write.py
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import special  # noqa: F401 (a formula names it)
+
+import relrisk
+from relrisk._results.storage import FORMAT_VERSION
+
+NEW = {"x": [0.3, -1], "age": [30, 60], "sex": ["male", "female"], "dose": [1.5, 2], "z": [1, 0]}
+NEW["arm"] = ["b", "c"]
+
+
+def table(n=150):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.normal(size=n).round(2), "age": rng.integers(20, 70, n)})
+    for name, values in {
+        "sex": ["female", "male"],
+        "arm": ["a", "b", "c"],
+        "dose": np.linspace(0, 4, 41),
+        "z": [0, 1],
+        "site": range(12),
+        "design": ["cohort", "case-control", "two-phase"],
+    }.items():
+        data[name] = rng.choice(values, n)
+    return data.assign(y=rng.binomial(1, 0.25 + 0.2 * data["z"]), w=1 + data["age"] / 50)
+
+
+def results():
+    data, binary = table(), relrisk.BinaryOP.from_formula
+    plain = binary("y ~ z", data, rr="sex", nuisance="sex + x")
+    splines = "bs(age, df=4) + np.log(age) + C(sex, Treatment('male'))"
+    curved = "cr(age, df=3, constraints='center') + standardize(x) + I(x > x.mean())"
+    survey = relrisk.Survey(weights="w", strata="sex", psu="site")
+    nested = relrisk.CaseControlSample(cohort_size=2000)
+    empty = data.assign(y=data["y"] * data["z"])
+    bcg = binary("cases + noncases ~ vaccinated", relrisk.datasets.bcg(), nuisance="C(trial)")
+    return {
+        "categories": relrisk.GOP.from_formula(
+            "y ~ arm", data, rr="center(x)", nuisance=splines, reference="b"
+        ).fit("cluster", {"groups": "site"}),
+        "dose": relrisk.MonotoneOP.from_formula("y ~ dose", data, nuisance=curved).fit(),
+        "combined": relrisk.CombinedCohortCaseControl.from_formula(
+            "y ~ z", data, design="design", nuisance="x"
+        ).fit(),
+        "survey": binary("y ~ z", data, rd="special.expit(x)", sampling=survey).fit(),
+        "diverging": binary("y ~ z", empty).fit(),
+        "firth": plain.fit_firth(),
+        "robust": plain.fit_dr(),
+        "bootstrap": plain.fit().bootstrap(10, seed=0),
+        "bayes": plain.fit_bayes(draws=20, warmup=20, seed=0),
+        "mixed": bcg.fit_mixed("trial"),
+        "pooled": relrisk.pool([binary("y ~ z", data[i:], rr="x").fit() for i in (0, 5, 9)]),
+        "structural": relrisk.MSM.from_formula("y ~ z", data, "z ~ x", sampling=nested).fit(),
+        "matched": relrisk.ConditionalLogit.from_formula("y ~ z + x", data, strata="site").fit(),
+        "stratified": relrisk.mantel_haenszel("y ~ z", data, strata="sex"),
+        "total": relrisk.horvitz_thompson([10, 20], [0.5, 0.4]),
+    }
+
+
+def figures(result, with_rows):
+    """What the result tells, as lists of numbers."""
+    if hasattr(result, "summary_frame"):
+        found = {"table": result.summary_frame()}
+    else:
+        found = {"params": result.params, "limits": result.conf_int(), "cov": result.cov_params()}
+    if hasattr(result, "relative_risks"):
+        found["effects"] = result.relative_risks()
+    if hasattr(result, "get_prediction"):
+        found["predictions"] = result.predict(NEW, "rr")
+    if hasattr(result, "tau"):
+        found |= {"tau": result.tau_conf_int(), "studies": result.study_effects()}
+    if with_rows and hasattr(result, "standardize"):
+        found["standardized"] = result.standardize().risks
+    return {name: np.ravel(values).tolist() for name, values in found.items()}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    folder, expected = Path(__file__).with_name(f"version-{FORMAT_VERSION}"), {}
+    folder.mkdir()  # a version's files are never rewritten
+    for name, result in results().items():
+        result.save(folder / f"{name}.relrisk")
+        expected[name] = figures(result, True)
+        if name in ("categories", "mixed", "structural"):
+            result.save(folder / f"{name}-no-rows.relrisk", remove_data=True)
+            expected[f"{name}-no-rows"] = figures(result, False)
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
