@@ -11,6 +11,7 @@ from scipy import special
 
 from relrisk._estimation.basis import orthonormalize, triangle
 from relrisk._estimation.covariance import Covariance, invert, sandwich
+from relrisk._estimation.sampling import Independent
 from relrisk._formulas.sample import Sample
 from relrisk._formulas.source import Source
 from relrisk._likelihoods.rows import COHORT, Rows
@@ -148,6 +149,8 @@ def fit_peers(result: Any, names: Iterable[str] = PEERS) -> tuple[dict[str, Peer
         )
     sample, covariance = result._sample, result._fit.covariance
     sample.selection.table("compare")
+    if covariance.sampling is None:  # of a posterior
+        covariance = Covariance("HC0", Independent())
     design, rows = sample.glm_design(), sample.rows
     if rows.kind is not None:
         if not (cohort := rows.kind == COHORT).any():

@@ -56,7 +56,7 @@ def test_every_model(name):
     assert all(label in str(found) for label in found.coefficients.index)
 
 
-@pytest.mark.parametrize("method", ["fit_dr", "fit_firth"])
+@pytest.mark.parametrize("method", ["fit_dr", "fit_firth", "fit_bayes"])
 def test_other_estimators(method):
     result = getattr(make("binary"), method)()
     assert_allclose(relrisk.compare(result).coefficients["relrisk", "estimate"], result.params[:2])

@@ -21,12 +21,18 @@ class Refit:
     rows: Rows
     sampling: Sampling
 
-    def __call__(self, rng: np.random.Generator) -> Array | None:
-        return self.solve(self.rows, self.sampling.resample(self.rows, rng))
+    def __call__(self, rng: np.random.Generator) -> tuple[Array | None, bool]:
+        """The estimate, and whether the resample lacks the rows to tell some coefficient."""
+        drawn = self.sampling.resample(self.rows, rng)
+        grams = (design * (drawn > 0) @ design.T for design in self.rows.designs)
+        sizes = [np.linalg.eigvalsh(gram) for gram in grams]
+        return self.solve(self.rows, drawn), any(own[0] < 1e-12 * own[-1] for own in sizes)
 
 
-def replicate(refit: Refit, n_reps: int, seed: Any, n_jobs: int | None) -> Draws:
+def replicate(refit: Refit, n_reps: int, seed: Any, n_jobs: int | None) -> tuple[Draws, int]:
+    """The draws, and how many of them have a coefficient that their rows could not tell."""
     seeds = draw_seeds(seed, n_reps)
-    found = run_seeded(refit, seeds, n_jobs, "bootstrap")
+    found, lacking = zip(*run_seeded(refit, seeds, n_jobs, "bootstrap"), strict=True)
     solved = np.array([params is not None for params in found])
-    return Draws(np.array([p for p in found if p is not None]), seeds[solved], int((~solved).sum()))
+    kept = np.array([params for params in found if params is not None])
+    return Draws(kept, seeds[solved], int((~solved).sum())), int((solved & lacking).sum())

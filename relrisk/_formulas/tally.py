@@ -1,6 +1,7 @@
 """Which values a variable takes, in all parts of a table."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,7 @@ from relrisk._formulas.columns import Column, meaning, parse_numbers
 from relrisk._formulas.syntax import MOST_COLUMNS
 from relrisk._typing import Array
 
+_UNSEEN = re.compile("[\0\xad\u200b-\u200f\ufeff]")
 _DATE = re.compile(r"\s*(\d{1,4}([-/.])\d\d?\2\d{1,4}|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{2,4})([ T]|$)")
 
 
@@ -130,14 +132,16 @@ def _written(name: Any) -> str:
 
 
 def warn_of_twins(name: Any, labels: Sequence[Any]) -> None:
-    """Labels that differ only in case or spaces are probably one label."""
+    """Labels that read alike are probably one label."""
     groups: dict[Any, list[Any]] = {}
     for label in labels:
-        groups.setdefault(" ".join(str(label).split()).casefold(), []).append(label)
+        text = _UNSEEN.sub("", unicodedata.normalize("NFKC", str(label)))
+        groups.setdefault(" ".join(text.split()).casefold().rstrip("."), []).append(label)
     if twins := [label for group in groups.values() if len(group) > 1 for label in group]:
         warn(
-            f"{name!r} has labels that differ only in case or spaces: {listing(twins)}. They are "
-            "kept apart; if they are the same, clean them with .str.strip().str.lower()."
+            f"{name!r} has labels that differ only in case, spaces or the like: {listing(twins)}. "
+            "They are kept apart; if they are the same, clean them, as with "
+            ".str.strip().str.lower()."
         )
 
 

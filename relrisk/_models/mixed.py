@@ -81,7 +81,7 @@ class Mixed(Model):
             loads,
             units,
             found.params[n_fixed:],
-            root[n_fixed:],
+            root,
             centres,
             *shrinkage(marginal, found.params),
         )

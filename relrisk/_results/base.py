@@ -230,7 +230,7 @@ class Results(Hypotheses, LikelihoodModelResults):
                     "strata= is for independent rows; clusters or a design say how to resample."
                 )
             sampling = Independent(self.model._selection.groups(strata, "strata")[0])
-        draws = replicate(self._refit(sampling), n_reps, seed, n_jobs)
+        draws, n_lacking = replicate(self._refit(sampling), n_reps, seed, n_jobs)
         notes = self._fit.notes
         if draws.n_failed:
             notes += (
@@ -239,6 +239,13 @@ class Results(Hypotheses, LikelihoodModelResults):
                 "intervals.",
             )
             warn(notes[-1], ConvergenceWarning)
+        if n_lacking:
+            notes += (
+                f"{n_lacking:,} of {n_reps:,} bootstrap replicates had no rows for some category "
+                "of a covariate. The intervals of its coefficients mean nothing, nor do those of "
+                "risks predicted in it; the effect's are not harmed.",
+            )
+            warn(notes[-1])
         if len(draws.params) < 2:
             raise ValueError(
                 f"{draws.n_failed:,} of {n_reps:,} replicates failed; too few are left."

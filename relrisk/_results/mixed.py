@@ -19,6 +19,7 @@ from relrisk._likelihoods.likelihood import Likelihood
 from relrisk._likelihoods.rows import Rows
 from relrisk._records import record
 from relrisk._results.maximum import MaximumResults
+from relrisk._results.nesting import is_nested
 from relrisk._results.summary import Grid, frame_grid
 from relrisk._results.uncertainty import Normal, effect_table
 from relrisk._typing import Array
@@ -34,7 +35,7 @@ class Studies:
     loads: Array
     units: Array  # a dose's range, by which its slope is divided when it is shown
     tau: Array
-    root: Array  # τ's lines of the root of the covariance
+    root: Array  # of the covariance of the coefficients and τ, from the information
     centres: Array  # each study's mean of the effect's design
     means: Array  # of the intercepts given the data, by study
     covariances: Array
@@ -117,7 +118,7 @@ class MixedResults(MaximumResults):
         moved = np.einsum("ka,sap->ksp", loads, studies.gradients)
         moved[..., : len(estimate.params)] += gradients
         variance = np.einsum("ka,sab,kb->ks", loads, studies.covariances, loads)
-        variance += ((moved @ np.vstack([estimate.root, studies.root])) ** 2).sum(axis=2)
+        variance += ((moved @ studies.root) ** 2).sum(axis=2)
         found = Normal((values + loads @ studies.means.T).ravel(), np.sqrt(variance).ravel())
         found = found.without(estimate.spoiled(gradients.reshape(values.size, -1)))
         self._flag(found.errors, "studies' effects")
@@ -183,11 +184,8 @@ class MixedResults(MaximumResults):
 
     def _limits_with_tau(self, gradients: Array, alpha: float, lowest: float = -np.inf) -> Array:
         estimate, studies = self._fit.estimate, self._studies
-        params, root = (
-            np.append(estimate.params, studies.tau),
-            np.vstack([estimate.root, studies.root]),
-        )
-        errors = np.linalg.norm(gradients @ root, axis=1)
+        params = np.append(estimate.params, studies.tau)
+        errors = np.linalg.norm(gradients @ studies.root, axis=1)
         marginal = Marginal(self._by_study(), studies.loads)
         return profile_limits(
             marginal, params, gradients, errors, alpha, not self.converged, lowest, PRECISION
@@ -218,7 +216,8 @@ class MixedResults(MaximumResults):
                 "The fits differ in their random intercepts, and τ = 0 lies on the edge of its "
                 "range, so the statistic is not chi-squared. Use tau_conf_int(), or compare aic."
             )
-        return restricted._studies.labels.equals(self._studies.labels) and self._spans(restricted)
+        same_studies = restricted._studies.labels.equals(self._studies.labels)
+        return same_studies and is_nested(restricted._sample, self._sample)
 
     def _refit(self, sampling: Any) -> Refit:
         likelihood = self._by_study()

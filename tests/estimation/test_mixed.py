@@ -84,3 +84,20 @@ def test_messages(trials):
         make("binary", nuisance="C(site)").fit_mixed("site", "both")
     with pytest.raises(ValueError, match="sampling weights"):
         make("binary", weights="w").fit_mixed("site")
+
+
+def test_a_bootstrap_of_studies_keeps_what_is_known_of_tau(bcg_fit):
+    with pytest.warns(UserWarning, match="no rows for some category"):
+        resampled = bcg_fit.bootstrap(10, seed=0)
+    assert "bootstrap" in str(resampled.summary())
+    assert_allclose(resampled.tau_conf_int(0.2), bcg_fit.tau_conf_int(0.2))
+    assert_allclose(resampled.study_effects(), bcg_fit.study_effects())
+
+
+def test_a_likelihood_ratio_test_of_a_moderator(bcg_fit):
+    terms = {"rr": "latitude", "nuisance": "C(trial)"}
+    model = relrisk.BinaryOP.from_formula(bcg_fit.model.formula, relrisk.datasets.bcg(), **terms)
+    larger = model.fit_mixed("trial")
+    assert_allclose(larger.compare_lr_test(bcg_fit)[::2], [2 * (larger.llf - bcg_fit.llf), 1])
+    with pytest.raises(ValueError, match="random intercepts"):
+        larger.compare_lr_test(bcg_fit.model.fit())

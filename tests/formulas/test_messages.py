@@ -71,6 +71,13 @@ def test_twin_labels(fit):
         fit(CLEAN.assign(g=np.array(["Male", "male ", "female"])[CLEAN.site % 3]), nuisance="g")
 
 
+@pytest.mark.parametrize("twin", ["ma\u0302le", "mâle.", "ｍâle", "mâle\u200b", "\ufeffmâle"])
+def test_labels_that_only_look_alike(twin):
+    data = CLEAN.assign(g=np.array(["mâle", twin, "femelle"])[CLEAN.site % 3])
+    with pytest.warns(UserWarning, match="'g' has labels that differ only"):
+        relrisk.GOP.from_formula("y ~ g", data)
+
+
 def test_unordered_dose():
     labels = ["low", "medium", "high"]
     data = CLEAN.assign(level=np.array(labels)[CLEAN.score])
