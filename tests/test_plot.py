@@ -179,3 +179,30 @@ def test_without_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install.*\[plot\]"):
         plot.labbe()
+
+
+def test_a_table_that_has_lost_its_scale_still_shows_it(titanic_fit):
+    found = titanic_fit.standardize()
+    for table, scale in (
+        (found.ratios, "log"),
+        (found.differences, "linear"),
+        (found.risks, "linear"),
+    ):
+        assert plot.forest(pd.DataFrame(table.to_dict())).get_xscale() == scale
+    with pytest.raises(ValueError, match="mixes ratios"):
+        plot.forest(pd.concat([found.ratios, found.differences]))
+
+
+def test_categories_along_x(titanic_fit):
+    fitted = lines(plot.risks(titanic_fit, "sex", at={"age": 30}))["2nd"].get_ydata()
+    new = {"class": "2nd", "sex": ["female", "male"], "age": 30}
+    assert_allclose(fitted, titanic_fit.predict(new))
+    seen = lines(plot.observed_risks("died ~ class", TITANIC, "sex"))["2nd"].get_ydata()
+    assert_allclose(seen, TITANIC[TITANIC["class"] == "2nd"].groupby("sex")["died"].mean())
+
+
+def test_labbe_shows_a_fits_pairs_of_risks(titanic_fit):
+    ax = plot.labbe(titanic_fit, lines={"odds ratio": 4})
+    risks = titanic_fit.predict(which="risks").drop_duplicates()
+    assert_allclose(lines(ax)["3rd"].get_xydata(), risks[["1st", "3rd"]])
+    assert_allclose(np.diff(special.logit(lines(ax)["odds ratio"].get_xydata())), np.log(4))

@@ -78,3 +78,17 @@ def test_fits_that_do_not_belong_together(fits):
         relrisk.pool([fits[0], make("difference").fit()])
     with pytest.raises(ValueError, match="of one kind"):
         relrisk.pool([fits[0], fits[1].relative_risks()])
+
+
+def test_a_joint_test_is_that_of_li_raghunathan_and_rubin(fits):
+    values = np.array([fit.params[:2] for fit in fits])
+    inverse = np.linalg.inv(np.mean([fit.cov_params().iloc[:2, :2] for fit in fits], axis=0))
+    increase = 1.2 * np.trace(np.cov(values.T) @ inverse) / 2
+    statistic = values.mean(axis=0) @ inverse @ values.mean(axis=0) / (2 * (1 + increase))
+    df = min(4 + 4 * (1 + 0.75 / increase) ** 2, 395)
+    assert_allclose(relrisk.pool(fits).wald_test("z, z:x").pvalue, stats.f.sf(statistic, 2, df))
+
+
+def test_measures_of_interaction_keep_their_own_scales():
+    table = relrisk.measures.additive_interaction(make("joint", cohort(2000)).fit())
+    assert_allclose(relrisk.pool([table, table]), table)

@@ -4,7 +4,8 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize, special
-from support import COHORT_MODELS, cohort, derivative, make
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from support import COHORT_MODELS, cohort, derivative, make, two_by_two
 
 import relrisk
 from relrisk.parameterization import to_risks
@@ -121,3 +122,30 @@ def test_what_has_no_meaning_is_refused_by_name():
         make("binary").fit_dr().predict()
     with pytest.raises(ValueError, match="eim"):
         make("binary").fit_dr(cov_type="eim")
+
+
+@pytest.mark.parametrize("method", METHODS[:2])
+def test_a_stratum_with_no_events_changes_nothing(method):
+    data = cohort()
+    empty = data.assign(y=data["y"] * (data["sex"] == "male"))
+    with pytest.warns(ConvergenceWarning, match="remain usable"):
+        found = relrisk.BinaryOP.from_formula("y ~ z", empty, nuisance="sex").fit_dr(method)
+    wanted = relrisk.BinaryOP.from_formula("y ~ z", data.query("sex == 'male'")).fit()
+    assert_allclose(
+        [found.params["z"], found.bse["z"]], [wanted.params["z"], wanted.bse["z"]], 1e-6
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_arm_with_no_events_has_no_interval(method):
+    with pytest.warns(ConvergenceWarning):
+        result = relrisk.BinaryOP.from_formula("y ~ z", two_by_two((0, 20), (5, 20))).fit_dr(method)
+    assert not result.converged and np.isnan(result.pvalues["z"])
+
+
+def test_a_standard_population_needs_its_outcomes():
+    data = cohort()
+    result = make("binary", data).fit_dr()
+    assert_allclose(*(result.standardize(each).risks["estimate"] for each in (None, data)))
+    with pytest.raises(ValueError, match="'y'"):
+        result.standardize(data.drop(columns="y"))

@@ -46,3 +46,9 @@ def test_a_level_with_no_events_gets_finite_tables():
     assert result.converged
     assert np.isfinite(result.standardize().ratios).all(axis=None)
     assert np.isfinite(result.relative_risks()).all(axis=None)
+
+
+def test_sparse_samples_have_finite_estimates():
+    for seed in range(10):
+        result = make("categories", cohort(45, seed)).fit_firth()
+        assert result.converged and np.isfinite(result.bse).all()

@@ -101,3 +101,8 @@ def test_a_likelihood_ratio_test_of_a_moderator(bcg_fit):
     assert_allclose(larger.compare_lr_test(bcg_fit)[::2], [2 * (larger.llf - bcg_fit.llf), 1])
     with pytest.raises(ValueError, match="random intercepts"):
         larger.compare_lr_test(bcg_fit.model.fit())
+
+
+def test_profile_limits_of_the_mean_allow_for_tau(bcg_fit):
+    wald, profile = (bcg_fit.relative_risks(method=each).iloc[0] for each in ("wald", "profile"))
+    assert profile["lower"] < wald["lower"] and wald["upper"] < profile["upper"] < 1

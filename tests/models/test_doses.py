@@ -62,3 +62,20 @@ def test_a_joint_treatment_is_one_of_its_cells():
     cells = DATA.assign(cell=2 * DATA["z"] + DATA["other"])
     found, wanted = make("joint").fit(), GOP.from_formula("y ~ cell", cells, **TERMS).fit()
     assert_allclose(found.standardize().ratios, wanted.standardize().ratios, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ dose", {"bounds": (0, 3)}, "'dose'.*bounds, 0 to 3"),
+        ("y ~ dose", {"bounds": (0, np.inf)}, "np.arctan"),
+        ("y ~ dose", {"reference": 9}, "reference=9 lies outside"),
+        ("y ~ arm", {"scores": {"a": 0, "b": 1}}, "no number for 'c'"),
+        ("y ~ C(score)", {}, "GOP"),
+        ("y ~ dose:score:z", {}, "one or two doses"),
+        ("y ~ dose:score", {"bounds": {"doze": (0, 4)}}, "doze"),
+    ],
+)
+def test_a_dose_that_cannot_be_read(formula, options, message):
+    with pytest.raises(ValueError, match=message):
+        MonotoneOP.from_formula(formula, DATA, **options)

@@ -156,3 +156,20 @@ def test_many_periods():
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         MSM.from_formula("y ~ z*other", DATA, **{"propensity": PERIODS} | arguments)
+
+
+@pytest.mark.parametrize("formula", ["y ~ z", "y ~ z + sex"])
+def test_the_bootstrap_refits_the_weights(formula):
+    result, n_reps = MSM.from_formula(formula, DATA, "z ~ x + sex").fit(), 200
+    resampled, error = result.bootstrap(n_reps, seed=0), 4 / np.sqrt(2 * n_reps)
+    assert_allclose(resampled.bse, result.bse, error)
+    assert_allclose(*(each.standardize().risks["std_err"] for each in (resampled, result)), error)
+
+
+def test_the_balance_of_columns_that_no_formula_has():
+    result = MSM.from_formula("y ~ z", DATA, "z ~ x").fit()
+    found = result.balance(["age", "sex"]).loc["z", 1]
+    arms = DATA.assign(weight=result.weights).groupby("z")
+    after = np.diff([np.average(arm["age"], weights=arm["weight"]) for _, arm in arms])
+    assert_allclose(found.loc["age", "after"], after / np.sqrt(arms["age"].var(ddof=0).mean()))
+    assert_allclose(found.loc["sex[male]"], -found.loc["sex[female]"])

@@ -126,3 +126,9 @@ def test_the_likelihood_ratio_test_needs_nested_fits_of_the_same_rows():
     ):
         with pytest.raises(ValueError, match=message):
             large.compare_lr_test(other.fit())
+
+
+def test_subgroups_of_a_standard_population():
+    result = make("binary").fit()
+    found = result.standardize(DATA[:99], by="arm").risks.xs("b", level="arm")
+    assert_allclose(found, result.standardize(DATA[:99].query("arm == 'b'")).risks)
