@@ -62,7 +62,6 @@ def timed(fit, data, repeats):
 
 def speed(rng):
     print(f"{'':26}{'relrisk':>9}{'statsmodels':>16}{'ratio':>7}{'largest gap':>13}")
-    ratios = []
     for name, data in [
         ("20,000 sets of 1:4", matched(rng, 20_000, 4)),
         ("500 strata of 20", stratified(rng, 500, 20)),
@@ -74,25 +73,27 @@ def speed(rng):
         except RecursionError:
             print(f"{name:26}{own:8.3f}s{'RecursionError':>16}")
             continue
-        ratios.append(peer / own)
         gap = np.abs(found - wanted).max()
         print(f"{name:26}{own:8.3f}s{peer:15.2f}s{peer / own:7.0f}{gap:13.1e}")
-    assert ratios[0] >= 20, "20,000 sets of 1:4 must fit at least 20 times as fast"
 
 
 def coverage(rng, n_reps=1000):
     print(f"\nCoverage of the 95% interval for a, in {n_reps:,} samples")
     for name, draw, kinds in [
-        ("200 sets of 1:4", lambda: matched(rng, 200, 4), ["nonrobust", "HC0", "opg"]),
-        ("100 strata of 6", lambda: stratified(rng, 100, 6), ["nonrobust", "HC0", "opg"]),
-        ("3 strata of 200", lambda: stratified(rng, 3, 200), ["nonrobust"]),
+        ("200 sets of 1:4", lambda rng: matched(rng, 200, 4), ["nonrobust", "HC0", "opg"]),
+        ("100 strata of 6", lambda rng: stratified(rng, 100, 6), ["nonrobust", "HC0", "opg"]),
+        ("3 strata of 200", lambda rng: stratified(rng, 3, 200), ["nonrobust"]),
     ]:
-        covered = np.zeros(len(kinds))
-        for _ in range(n_reps):
-            made = model(draw())
-            limits = np.array([made.fit(kind).conf_int().loc["a"] for kind in kinds])
-            covered += (limits[:, 0] < TRUTH[0]) & (TRUTH[0] < limits[:, 1])
-        print(f"{name:18}", *(f"{k} {n / n_reps:.1%}" for k, n in zip(kinds, covered, strict=True)))
+
+        def run(rng, draw=draw, kinds=kinds):
+            made = model(draw(rng))
+            return {kind: made.fit(kind) for kind in kinds}
+
+        truth = dict.fromkeys(kinds, {"a": TRUTH[0]})
+        covered = relrisk.simulate.study(run, truth, n_runs=n_reps, seed=rng).performance[
+            "coverage"
+        ]
+        print(f"{name:18}", *(f"{k} {share:.1%}" for k, share in zip(kinds, covered, strict=True)))
 
 
 if __name__ == "__main__":

@@ -4,13 +4,13 @@ OMP_NUM_THREADS=1 python benchmarks/power.py
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
-import pandas as pd
+from montecarlo import settings
 from scipy import special, stats
 
-import relrisk
-from relrisk import power
+from relrisk import power, simulate
 from relrisk._estimation import strata
 from relrisk.parameterization import to_risks
 
@@ -61,46 +61,29 @@ def simple_designs(rng):
 
 
 def yins_designs(rng, n_reps=1000):
-    """Yin (2020), Tables 5.1 and 5.3, with the uniform covariate on a grid."""
-    print(f"\nYin's designs, in {n_reps:,} fits: power planned and simulated; width planned,")
-    print("simulated (mean) and printed by Yin")
-    for slope, cohort, cases, printed in [
-        (0, 1000, 0, 1.536),
-        (0, 1000, 67, 0.857),
-        (1, 2000, 0, 1.208),
-        (1, 2000, 167, 0.600),
+    """Yin (2020), Tables 5.1 and 5.3."""
+    print(f"\nYin's designs, in {n_reps:,} fits: power planned and simulated, then the width's")
+    for population, rr, cohort, cases in [
+        (settings.YIN_5_1, "1", 1000, 0),
+        (settings.YIN_5_1, "1", 1000, 100),
+        (settings.YIN_5_3, "v", 2000, 0),
+        (settings.YIN_5_3, "v", 2000, 100),
     ]:
-        grid = np.linspace(-2, 2, 101)[1::2] if slope else np.zeros(1)
-        cells = pd.MultiIndex.from_product([[0, 1], [0, 1], grid], names=list("yzv")).to_frame(
-            False
-        )
-        y, z, v = (cells[name].to_numpy() for name in "yzv")
-        risk = to_risks(0.5 + v, -7 + v / 2)[np.arange(len(v)), z]
-        joint = stats.bernoulli.pmf(y, risk) * stats.bernoulli.pmf(z, special.expit(0.2 - v))
-        data = pd.concat([cells.assign(design=kind) for kind in ("cohort", "case-control")])
-        fits = []
-        for _ in range(n_reps):
-            draws = [(cohort, joint), (2 * cases, joint[y == 0]), (cases, joint[y == 1])]
-            counts = np.concatenate([rng.multinomial(n, p / p.sum()) for n, p in draws])
-            result = relrisk.CombinedCohortCaseControl.from_formula(
-                "y ~ z", data, design="design", rr="v" if slope else "1", freq_weights=counts
-            ).fit("eim")
-            fits.append((result.pvalues["z"] < 0.05, 2 * Z * result.bse["z"]))
-        rejected, width = np.nanmean(np.array(fits, float), axis=0)
+        run = partial(_fit_combined, population, rr, cohort, cases)
+        found = simulate.study(run, {"z": 0.5}, n_runs=n_reps, seed=rng).performance.iloc[0]
         plan = {"ratio": np.exp(0.5), "cohort": cohort, "cases": cases, "controls_per_case": 2}
         plan |= {"baseline_risk": to_risks(0.5, -7)[0, 0], "exposed": special.expit(0.2)}
-        if slope:
+        if rr == "v":
             plan |= {"rr": {"v": 1}, "nuisance": {"v": 0.5}, "propensity": {"v": -1}}
-            plan |= {"covariates": {"v": grid}}
-        figures = (
-            power.combined(**plan),
-            rejected,
-            power.combined(**plan, width=None),
-            width,
-            printed,
-        )
-        name = f"cohort {cohort}, {cases} cases{', covariate' * slope}"
-        print(f"{name:36}", *(f"{x:7.3f}" for x in figures))
+            plan |= {"covariates": settings.uniform(100)}
+        planned = power.combined(**plan), power.combined(**plan, width=None)
+        figures = planned[0], found["power"], planned[1], found["width"]
+        print(f"{f'cohort {cohort}, {cases} cases, rr={rr}':36}", *(f"{x:7.3f}" for x in figures))
+
+
+def _fit_combined(population, rr, cohort, cases, rng):
+    data = settings.cohort_and_cases(population, cohort, 3 * cases, rng, grouped=True)
+    return settings.combined(data, rr=rr).fit("eim")
 
 
 def sparse_strata(rng, n_reps=4000):

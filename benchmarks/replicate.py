@@ -16,7 +16,8 @@ from scipy import optimize
 import relrisk
 
 RUNS, PRINTED_RUNS = 500, 1000
-# The sources take the information as the outer product of scores.
+# The sources take the information as the outer product of scores. The widths in Yin's Tables 5.1
+# and 5.3 are those of the expected information.
 COV_TYPE = "opg"
 GAMMA, ALPHA = ["γ₀", "γ₁"], ["α₁₁", "α₁₂", "α₂₁", "α₂₂"]
 
@@ -98,7 +99,7 @@ def partly_monotone(percent, rng):
 def combined(table, population, rr):
     def run(n_cohort, n_case_control, rng):
         data = settings.cohort_and_cases(population, n_cohort, n_case_control, rng, rr == "1")
-        return settings.combined(data, rr=rr).fit(COV_TYPE)
+        return settings.combined(data, rr=rr).fit("eim")
 
     symbols = GAMMA[: len(population.params)]
     return partial(simulations, "Cohort, case-control", table, run, population.params, symbols)
