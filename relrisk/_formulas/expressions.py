@@ -1,6 +1,5 @@
 """One factor's code: the names it uses, what it learns from the rows, and its values."""
 
-import ast
 import builtins
 import contextlib
 import copy
@@ -14,10 +13,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy.builtins
 
 from relrisk._errors import nearest
 from relrisk._formulas import transforms
+from relrisk._formulas.code import (
+    PATSY,
+    calls_in,
+    compiled,
+    names_in,
+    operands,
+    resolve,
+    split_contrast,
+    syntax_tree,
+)
 from relrisk._formulas.columns import Column, read_column
 from relrisk._formulas.parts import Parts, Whole, in_memory
 from relrisk._formulas.probes import made_up_rows
@@ -27,8 +35,7 @@ from relrisk._formulas.table import Table
 from relrisk._formulas.tally import refuse_numeric_text, tally
 from relrisk._records import Borrowed, record
 
-_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-_GIVEN = vars(builtins) | {"np": np, "pd": pd} | _PATSY
+_GIVEN = vars(builtins) | {"np": np, "pd": pd} | PATSY
 _FROM_R = {
     **dict.fromkeys(["factor", "as.factor", "relevel"], "C(...)"),
     **dict.fromkeys(["ns", "rcs", "s"], "cr(..., df=3, constraints='center')"),
@@ -69,12 +76,12 @@ class Expression:
     @property
     def categorical(self) -> bool:
         """Whether it is written C(...)."""
-        return _split(self.code)[1] is not None
+        return split_contrast(self.code)[1] is not None
 
     @property
     def inner(self) -> str:
         """The code, without C(...) and Q(...)."""
-        return _split(self.code)[0]
+        return split_contrast(self.code)[0]
 
     @property
     def is_column(self) -> bool:
@@ -106,14 +113,14 @@ class Expression:
     def learn(self, tables: Parts) -> "Expression":
         """The expression with the state of its transforms."""
         learnt, opaque = replace(self, dtypes=_merge_dtypes(tables.scan(self._dtypes))), False
-        for place, call in enumerate(_calls(_tree(self.inner))):
-            function = _resolve(call.func, self._namespace())
+        for place, call in enumerate(calls_in(syntax_tree(self.inner))):
+            function = resolve(call.func, self._namespace())
             if transforms.is_stateful(function):
                 calls = tables.map(functools.partial(learnt._arguments, place))
                 with self._explained():
                     state = transforms.learn(function, calls)
                 learnt = replace(learnt, states=learnt.states | {place: state})
-            elif not (isinstance(function, np.ufunc) or function is _PATSY["I"]):
+            elif not (isinstance(function, np.ufunc) or function is PATSY["I"]):
                 opaque = True
                 if isinstance(tables, Whole):
                     learnt = learnt._with_summary(place, tables.part)
@@ -126,10 +133,10 @@ class Expression:
 
     def coding(self, names: Mapping[str, Any]) -> tuple[Any, Any]:
         """The contrast and the levels that C(...) gives."""
-        arguments = _split(self.code)[1]
+        arguments = split_contrast(self.code)[1]
         if not arguments:
             return None, None
-        scope = _GIVEN | dict(names) | _PATSY
+        scope = _GIVEN | dict(names) | PATSY
         with self._explained():
             return eval(
                 f"(lambda contrast=None, levels=None: (contrast, levels))({arguments})", scope
@@ -138,7 +145,7 @@ class Expression:
     def _dtypes(self, table: Table) -> dict[Any, Any]:
         columns = [table.columns[name] for name in self.columns]
         for column in columns:
-            if column.labels is not None and spell(column.name) in _operands(self.inner):
+            if column.labels is not None and spell(column.name) in operands(self.inner):
                 refuse_numeric_text(tally(column))  # "12" * 2 would be "1212"
         return {
             column.name: None if column.labels is None else (column.kind, tuple(column.labels))
@@ -176,7 +183,7 @@ class Expression:
         }
         known = tuple(self.states), tuple(self.summaries)
         with np.errstate(all="ignore"):
-            return eval(_compile(self.inner, tuple(columns), *known, place, arguments), scope)
+            return eval(compiled(self.inner, tuple(columns), *known, place, arguments), scope)
 
     def _arguments(self, place: int, table: Table) -> transforms.Call:
         with self._explained(table):
@@ -242,19 +249,19 @@ def _countable(value: Any) -> Any:
 
 def _undefined(code: str, name: str) -> ValueError:
     ours = _FROM_R.get(name) or (f"np.{name}(...)" if hasattr(np, name) else None)
-    remedy = f" Write {ours}." if ours else nearest(name, _PATSY)
+    remedy = f" Write {ours}." if ours else nearest(name, PATSY)
     return ValueError(f"{display(code)} calls {name!r}, which is not defined.{remedy}")
 
 
 def read_expression(code: str, source: Source, names: Mapping[str, Any]) -> Expression:
     """Sort the names in a factor's code into columns and the caller's own."""
-    inner = _split(code)[0]
+    inner = split_contrast(code)[0]
     if re.search(r"\^ [-\d(]", re.sub(r"'[^']*'|\) \^ \(", "", inner)):
         raise ValueError(
             f"{display(code)} has ^, which is Python's exclusive or. Write a power as I(x**2)."
         )
     columns, borrowed = [], {}
-    for identifier, use in _uses(inner):
+    for identifier, use in names_in(inner):
         name = unspell(identifier)
         theirs = name in names and name not in ("C", "I", "Q")
         value: Any = names[name] if theirs else _GIVEN.get(name)
@@ -281,7 +288,7 @@ def read_expression(code: str, source: Source, names: Mapping[str, Any]) -> Expr
                 value = copy.deepcopy(value)  # so that a later change to it changes no prediction
             borrowed[name] = Borrowed(name, _Module(value.__name__) if module else value)
     if not columns:
-        for identifier, use in _uses(inner):
+        for identifier, use in names_in(inner):
             if use == "value":
                 source.check(unspell(identifier))
         raise ValueError(f"{display(code)} uses no column of the table.")
@@ -305,122 +312,3 @@ def _as_column(name: str, value: Any, n_rows: int) -> Column:
     if value.ndim == 2:
         return Column(name, "numbers", np.ascontiguousarray(value.T, dtype=float))
     return read_column(name, value)
-
-
-class _Unquote(ast.NodeTransformer):
-    def visit_Call(self, node: ast.Call) -> Any:
-        quoted = _is_call(node, "Q") and len(node.args) == 1 and node.args[0]
-        if isinstance(quoted, ast.Constant) and isinstance(quoted.value, str):
-            return ast.Name(spell(quoted.value), ast.Load())
-        return self.generic_visit(node)
-
-
-def _is_call(node: ast.AST, name: str) -> bool:
-    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == name
-
-
-def _tree(code: str) -> ast.expr:
-    try:
-        return ast.parse(code, mode="eval").body
-    except (SyntaxError, ValueError):
-        raise ValueError(
-            f"{display(code)!r} is neither a column nor an expression. Put a column name that has "
-            "spaces or signs in `backticks`, and + between terms."
-        ) from None
-
-
-@functools.lru_cache(maxsize=8192)
-def _split(code: str) -> tuple[str, str | None]:
-    """The variable of a factor, and the other arguments of its C(...) if it has one."""
-    node = _Unquote().visit(_tree(code))
-    if _is_call(node, "C") and node.args:
-        return ast.unparse(node.args[0]), ", ".join(map(ast.unparse, node.args[1:] + node.keywords))
-    return ast.unparse(node), None
-
-
-def _calls(node: ast.AST) -> Iterator[ast.Call]:
-    """Innermost first, but for those that see names of their own."""
-    if not isinstance(node, ast.Lambda) and not hasattr(node, "generators"):
-        for child in ast.iter_child_nodes(node):
-            yield from _calls(child)
-        if isinstance(node, ast.Call):
-            yield node
-
-
-def _resolve(node: ast.expr, namespace: Mapping[str, Any]) -> Any:
-    """The function that a name or a module's attribute stands for."""
-    if isinstance(node, ast.Attribute):
-        owner = _resolve(node.value, namespace)
-        return getattr(owner, node.attr, None) if isinstance(owner, types.ModuleType) else None
-    return namespace.get(node.id) if isinstance(node, ast.Name) else None
-
-
-def _free_names(tree: ast.AST) -> list[tuple[ast.Name, str]]:
-    """Each name that the code does not bind itself, and how it is used."""
-    nodes = list(ast.walk(tree))
-    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    uses: dict[ast.AST, str] = {}
-    for node in nodes:
-        if isinstance(node, ast.Call):
-            uses[node.func] = "function"
-        elif isinstance(node, ast.Attribute | ast.keyword):
-            uses[node.value] = "attribute" if isinstance(node, ast.Attribute) else "keyword"
-    names = [node for node in nodes if isinstance(node, ast.Name) and node.id not in bound]
-    return [(node, uses.get(node, "value")) for node in names]
-
-
-@functools.lru_cache(maxsize=8192)
-def _uses(code: str) -> tuple[tuple[str, str], ...]:
-    return tuple((node.id, use) for node, use in _free_names(_tree(code)))
-
-
-@functools.lru_cache(maxsize=256)
-def _operands(code: str) -> frozenset[str]:
-    """The names that the code treats as numbers."""
-    found: list[ast.expr] = []
-    for node in ast.walk(_tree(code)):
-        if isinstance(node, ast.BinOp):
-            found += [node.left, node.right]
-        elif isinstance(node, ast.Compare):
-            sides = [node.left, *node.comparators]
-            found += sides * any(type(getattr(x, "value", None)) in (int, float) for x in sides)
-        elif isinstance(node, ast.Call):
-            found += node.args[:1] * transforms.is_stateful(_resolve(node.func, _PATSY))
-    return frozenset(node.id for node in found if isinstance(node, ast.Name))
-
-
-@functools.lru_cache(maxsize=256)
-def _compile(
-    code: str,
-    columns: tuple[str, ...],
-    states: tuple[int, ...],
-    summaries: tuple[int, ...],
-    place: int | None,
-    arguments: bool,
-) -> types.CodeType:
-    """The code, reading its columns, states and summaries from where `_run` puts them."""
-    tree = _tree(code)
-    calls = list(_calls(tree))
-    swaps: dict[ast.AST, ast.expr] = {calls[i]: _tree(f"__summaries[{i}]") for i in summaries}
-    for node, use in _free_names(tree):
-        module = use == "attribute" and node.id in ("np", "pd")
-        if node.id in columns and use != "function" and not module:
-            swaps[node] = _tree(f"__columns[{node.id!r}]")
-    for i in states:
-        calls[i].args[:0] = [calls[i].func, _tree(f"__states[{i}]")]
-        calls[i].func = _tree("__apply")
-    if place is not None:
-        tree = calls[place]
-        tree.func = _tree("__arguments") if arguments else tree.func
-
-    class Swap(ast.NodeTransformer):
-        def visit(self, node: ast.AST) -> Any:
-            if node in swaps:
-                return swaps[node]
-            node = self.generic_visit(node)
-            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-                node.left = ast.Call(_tree("__countable"), [node.left], [])
-            return node
-
-    return compile(ast.unparse(Swap().visit(tree)), "<formula>", "eval")

@@ -10,18 +10,16 @@ from relrisk._formulas.grid import covariate_grid
 from relrisk._likelihoods.rows import COHORT
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas, legend, name_axes, name_ticks
-from relrisk.plot._curves import (
+from relrisk.plot._chart import coded, held, varying
+from relrisk.plot._fits import (
     OURS,
     chosen_fits,
-    coded,
     event_name,
     fit_name,
-    held,
     pointwise,
     ratio_covariates,
     ratio_name,
     risk_sample,
-    varying,
 )
 from relrisk.plot._observed import binned, in_cells
 

@@ -8,7 +8,7 @@ from relrisk._errors import listing, nearest
 from relrisk._results.bayes import BayesResults
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas, name_axes, name_ticks, row_canvas
-from relrisk.plot._curves import as_list
+from relrisk.plot._fits import as_list
 
 
 def trace(result: Any, name: str | None = None, *, ax: Axes = None) -> Axes:

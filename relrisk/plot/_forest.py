@@ -13,7 +13,7 @@ from relrisk._results.mixed import MixedResults
 from relrisk._typing import Array
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, name_axes, row_canvas, text
-from relrisk.plot._curves import ratio_name
+from relrisk.plot._fits import ratio_name
 
 _COLUMNS = ["estimate", "lower", "upper"]
 # By scale: the axis's name, the value of no effect, and the link on which intervals are even.

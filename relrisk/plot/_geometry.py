@@ -12,7 +12,7 @@ from relrisk._typing import Array
 from relrisk.measures import odds_ratio_to_risk_ratio
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import PLAIN, Axes, canvas, legend, name_axes, text
-from relrisk.plot._curves import as_list, event_name, risk_sample
+from relrisk.plot._fits import as_list, event_name, risk_sample
 
 _VALUES = {
     "relative risk": (0.25, 0.5, 1, 2, 4),

@@ -23,7 +23,7 @@ from relrisk._likelihoods.rows import Rows
 from relrisk._typing import Array
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas, legend, name_axes
-from relrisk.plot._curves import as_list, event_name
+from relrisk.plot._fits import as_list, event_name
 
 _POINTS = 61
 _MOST_BINS = 100

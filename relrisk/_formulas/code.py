@@ -1,0 +1,133 @@
+"""A factor's code as a syntax tree: the names that it uses, and its compiled form."""
+
+import ast
+import functools
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import patsy.builtins
+
+from relrisk._formulas import transforms
+from relrisk._formulas.syntax import display, spell
+
+PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+
+
+class _Unquote(ast.NodeTransformer):
+    def visit_Call(self, node: ast.Call) -> Any:
+        quoted = _is_call(node, "Q") and len(node.args) == 1 and node.args[0]
+        if isinstance(quoted, ast.Constant) and isinstance(quoted.value, str):
+            return ast.Name(spell(quoted.value), ast.Load())
+        return self.generic_visit(node)
+
+
+def _is_call(node: ast.AST, name: str) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == name
+
+
+def syntax_tree(code: str) -> ast.expr:
+    try:
+        return ast.parse(code, mode="eval").body
+    except (SyntaxError, ValueError):
+        raise ValueError(
+            f"{display(code)!r} is neither a column nor an expression. Put a column name that has "
+            "spaces or signs in `backticks`, and + between terms."
+        ) from None
+
+
+@functools.lru_cache(maxsize=8192)
+def split_contrast(code: str) -> tuple[str, str | None]:
+    """The variable of a factor, and the other arguments of its C(...) if it has one."""
+    node = _Unquote().visit(syntax_tree(code))
+    if _is_call(node, "C") and node.args:
+        return ast.unparse(node.args[0]), ", ".join(map(ast.unparse, node.args[1:] + node.keywords))
+    return ast.unparse(node), None
+
+
+def calls_in(node: ast.AST) -> Iterator[ast.Call]:
+    """Innermost first, but for those that see names of their own."""
+    if not isinstance(node, ast.Lambda) and not hasattr(node, "generators"):
+        for child in ast.iter_child_nodes(node):
+            yield from calls_in(child)
+        if isinstance(node, ast.Call):
+            yield node
+
+
+def resolve(node: ast.expr, namespace: Mapping[str, Any]) -> Any:
+    """The function that a name or a module's attribute stands for."""
+    if isinstance(node, ast.Attribute):
+        owner = resolve(node.value, namespace)
+        return getattr(owner, node.attr, None) if isinstance(owner, types.ModuleType) else None
+    return namespace.get(node.id) if isinstance(node, ast.Name) else None
+
+
+def _free_names(tree: ast.AST) -> list[tuple[ast.Name, str]]:
+    """Each name that the code does not bind itself, and how it is used."""
+    nodes = list(ast.walk(tree))
+    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    uses: dict[ast.AST, str] = {}
+    for node in nodes:
+        if isinstance(node, ast.Call):
+            uses[node.func] = "function"
+        elif isinstance(node, ast.Attribute | ast.keyword):
+            uses[node.value] = "attribute" if isinstance(node, ast.Attribute) else "keyword"
+    names = [node for node in nodes if isinstance(node, ast.Name) and node.id not in bound]
+    return [(node, uses.get(node, "value")) for node in names]
+
+
+@functools.lru_cache(maxsize=8192)
+def names_in(code: str) -> tuple[tuple[str, str], ...]:
+    return tuple((node.id, use) for node, use in _free_names(syntax_tree(code)))
+
+
+@functools.lru_cache(maxsize=256)
+def operands(code: str) -> frozenset[str]:
+    """The names that the code treats as numbers."""
+    found: list[ast.expr] = []
+    for node in ast.walk(syntax_tree(code)):
+        if isinstance(node, ast.BinOp):
+            found += [node.left, node.right]
+        elif isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+            found += sides * any(type(getattr(x, "value", None)) in (int, float) for x in sides)
+        elif isinstance(node, ast.Call):
+            found += node.args[:1] * transforms.is_stateful(resolve(node.func, PATSY))
+    return frozenset(node.id for node in found if isinstance(node, ast.Name))
+
+
+@functools.lru_cache(maxsize=256)
+def compiled(
+    code: str,
+    columns: tuple[str, ...],
+    states: tuple[int, ...],
+    summaries: tuple[int, ...],
+    place: int | None,
+    arguments: bool,
+) -> types.CodeType:
+    """The code, reading its columns, states and summaries from where an Expression puts them."""
+    tree = syntax_tree(code)
+    calls = list(calls_in(tree))
+    swaps: dict[ast.AST, ast.expr] = {calls[i]: syntax_tree(f"__summaries[{i}]") for i in summaries}
+    for node, use in _free_names(tree):
+        module = use == "attribute" and node.id in ("np", "pd")
+        if node.id in columns and use != "function" and not module:
+            swaps[node] = syntax_tree(f"__columns[{node.id!r}]")
+    for i in states:
+        calls[i].args[:0] = [calls[i].func, syntax_tree(f"__states[{i}]")]
+        calls[i].func = syntax_tree("__apply")
+    if place is not None:
+        tree = calls[place]
+        tree.func = syntax_tree("__arguments") if arguments else tree.func
+
+    class Swap(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> Any:
+            if node in swaps:
+                return swaps[node]
+            node = self.generic_visit(node)
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+                node.left = ast.Call(syntax_tree("__countable"), [node.left], [])
+            return node
+
+    return compile(ast.unparse(Swap().visit(tree)), "<formula>", "eval")

@@ -1,0 +1,77 @@
+"""What figures ask of a fit: its values on a grid, its peers, and words for its axes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from relrisk._compare import PEERS, Peer, fit_peers
+from relrisk._errors import NotApplicable, check_choice, check_fraction
+from relrisk._formulas.sample import Sample
+from relrisk._formulas.treatment import Levels
+from relrisk._results.doubly_robust import DoublyRobustResults
+from relrisk._results.prediction import new_rows
+from relrisk._results.risks import RiskResults
+from relrisk._typing import Array
+
+OURS = "relrisk"
+
+
+def as_list(names: Any) -> list[Any]:
+    return list(names) if pd.api.types.is_list_like(names) else [names]
+
+
+def risk_sample(result: Any, figure: str, whole: bool = False) -> Sample:
+    """`whole` asks for a model of the risks, and not of the effect alone."""
+    if not isinstance(result, RiskResults):
+        raise ValueError(
+            f"plot.{figure} needs the fit of BinaryOP, MonotoneOP, GOP or the combined model, not "
+            f"{type(result).__name__}."
+        )
+    if whole and isinstance(result, DoublyRobustResults):
+        raise NotApplicable(
+            f"A doubly robust fit estimates the effect alone, so it has no plot.{figure}. Use "
+            "plot.relative_risks, or the result of fit()."
+        )
+    return result._sample
+
+
+def chosen_fits(result: Any, fits: Any) -> dict[str, Peer | None]:
+    """The GLMs that are named, and None for our own fit."""
+    names = as_list(fits)
+    for name in names or [None]:
+        check_choice("fits", name, (OURS, *PEERS))
+    others = [name for name in names if name != OURS]
+    peers = fit_peers(result, others)[0] if others else {}
+    return {name: peers.get(name) for name in names}
+
+
+def fit_name(name: str, peer: Peer | None) -> str:
+    return f"{name} (did not converge)" if peer and peer.trouble else name
+
+
+def event_name(outcome: Any) -> str:
+    return outcome.name if outcome.grouped or outcome.labels[1] == 1 else outcome.event
+
+
+def risk_name(outcome: Any) -> str:
+    return f"Risk of {event_name(outcome)}"
+
+
+def ratio_name(sample: Sample) -> str:
+    treatment = sample.spec.treatment
+    return f"Relative risk against {', '.join(treatment.labels)} = {treatment.reference}"
+
+
+def ratio_covariates(sample: Sample) -> list[Any]:
+    return sample.covariates(1 + sample.spec.difference)
+
+
+def pointwise(result: Any, scale: str, grid: pd.DataFrame, shown: Levels, alpha: float) -> Array:
+    """Risks or ratios with their limits, the reference's too: (3, treatments, rows)."""
+    check_fraction("alpha", alpha)
+    reference = shown.positions[:, shown.reference] if scale == "ratio" else None
+    quantity = result._quantity(scale, shown.positions, False, reference)
+    rows = new_rows(result._sample.predictor(len(quantity.widths)), None, grid)[0]
+    found = result._pointwise(quantity, rows, alpha, f"{scale}s")
+    return np.array([found[name] for name in ("estimate", "lower", "upper")])
