@@ -16,6 +16,7 @@ from relrisk._estimation.estimate import Draws, Estimate
 from relrisk._estimation.sampling import Independent
 from relrisk._records import record
 from relrisk._results import storage
+from relrisk._results.diagnosis import describe_replicates
 from relrisk._results.hypotheses import Hypotheses, quadratic_form
 from relrisk._results.report import Block, coefficient_frame, coefficient_grids
 from relrisk._results.summary import FrameSummary, Grid, Summary, facts_grid
@@ -231,21 +232,9 @@ class Results(Hypotheses, LikelihoodModelResults):
                 )
             sampling = Independent(self.model._selection.groups(strata, "strata")[0])
         draws, n_lacking = replicate(self._refit(sampling), n_reps, seed, n_jobs)
-        notes = self._fit.notes
-        if draws.n_failed:
-            notes += (
-                f"{draws.n_failed:,} of {n_reps:,} bootstrap replicates failed: the effect "
-                "diverged, or the fit did not converge. They are left out, which narrows the "
-                "intervals.",
-            )
-            warn(notes[-1], ConvergenceWarning)
-        if n_lacking:
-            notes += (
-                f"{n_lacking:,} of {n_reps:,} bootstrap replicates had no rows for some category "
-                "of a covariate. The intervals of its coefficients mean nothing, nor do those of "
-                "risks predicted in it; the effect's are not harmed.",
-            )
-            warn(notes[-1])
+        notes = (*describe_replicates(draws, n_lacking), *self._bootstrap_caveats())
+        for note in notes:
+            warn(note, ConvergenceWarning if draws.n_failed else UserWarning)
         if len(draws.params) < 2:
             raise ValueError(
                 f"{draws.n_failed:,} of {n_reps:,} replicates failed; too few are left."
@@ -254,7 +243,7 @@ class Results(Hypotheses, LikelihoodModelResults):
         return self._with(
             estimate=replace(self._fit.estimate, root=draws.root()),
             covariance=replace(self._fit.covariance, sampling=sampling, description=description),
-            notes=notes,
+            notes=self._fit.notes + notes,
             draws=draws,
         )
 
@@ -369,6 +358,9 @@ class Results(Hypotheses, LikelihoodModelResults):
 
     def _refit(self, sampling: Any) -> Refit:
         raise NotApplicable(f"A fit by {self._fit.estimator} has no bootstrap.")
+
+    def _bootstrap_caveats(self) -> list[str]:
+        return []
 
     def _profile(self, gradients: Array, alpha: float) -> Array:
         raise self._no_likelihood()

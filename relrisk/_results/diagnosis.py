@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from relrisk._errors import listing
-from relrisk._estimation.estimate import Estimate
+from relrisk._estimation.estimate import Draws, Estimate
 from relrisk._typing import Array
 
 
@@ -40,15 +40,33 @@ def diagnose(
                 "These rows pull on the effect"
             )
         text.append(f"The nuisance diverges in {listing(labels[diverging & ~effect])}, {cause}.")
+    rows = "They" if (diverging & ~effect).any() else "Rows whose fitted risks go to 1"
     if pinned.any():
         text.append(
-            f"They pin {listing(labels[pinned])}, for which there is no Wald interval or p-value."
+            f"{rows} pin {listing(labels[pinned])}, for which there is no Wald interval or p-value."
         )
     elif boundary.pinned.size:
-        text.append("They pin a contrast of the effects, for which there is no Wald interval.")
+        text.append(f"{rows} pin a contrast of the effects, which has no Wald interval.")
     spoiled = (diverging | pinned)[effect]
     if not spoiled.all():
         text.append(
             f"The {'other ' * spoiled.any().item()}effect estimates and their errors remain usable."
         )
     return [" ".join(text + [remedy] * bool(spoiled.any() or boundary.pinned.size)).strip()]
+
+
+def describe_replicates(draws: Draws, n_lacking: int) -> list[str]:
+    """Nothing if every bootstrap replicate estimated every coefficient."""
+    of_all, notes = f"of {len(draws.params) + draws.n_failed:,} bootstrap replicates", []
+    if draws.n_failed:
+        notes.append(
+            f"{draws.n_failed:,} {of_all} failed: the effect diverged, or the fit did not "
+            "converge. They are left out, which narrows the intervals."
+        )
+    if n_lacking:
+        notes.append(
+            f"{n_lacking:,} {of_all} had no rows for some category of a covariate. The intervals "
+            "of its coefficients mean nothing, nor do those of risks predicted in it; the "
+            "effect's are not harmed."
+        )
+    return notes

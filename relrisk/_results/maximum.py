@@ -62,6 +62,16 @@ class FirthResults(RiskResults):
         solve = partial(_refit_firth, self._sample.likelihood.on(None), self._fit.estimate.params)
         return Refit(solve, self._sample.rows, sampling)
 
+    def _bootstrap_caveats(self) -> list[str]:
+        boundary = find_maximum(self._sample.likelihood).boundary
+        effects = self._fit.to_named[self._sample.spec.blocks[0]]
+        if boundary is None or not (boundary.diverges(effects) | boundary.pins(effects)).any():
+            return []
+        return [
+            "A cell with no events, or only events, is the same in every resample, so these "
+            "bootstrap intervals are too short. Use those of fit_firth() itself, or profile limits."
+        ]
+
 
 def _refit_firth(likelihood: Likelihood, start: Array, rows: Rows, drawn: Array) -> Array | None:
     params, _, solved = reduce_bias(likelihood.on(rows.reweighted(drawn)), start)
