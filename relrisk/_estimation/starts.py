@@ -81,16 +81,22 @@ def _mirrored_starts(likelihood: Likelihood) -> list[Array]:
 
 
 def other_starts(likelihood: Likelihood, found: Optimum) -> list[Array]:
-    """Where else a higher peak may lie, if a few rows have risks near 1."""
+    """Where else a higher peak may lie, if few rows tell little and have doses or risks near 1."""
     rows, cohort = likelihood.rows, outcome_family(likelihood)
     if cohort is None or len(rows) * likelihood.n_params > 50_000:
         return []
-    if np.linalg.eigvalsh(found.terms.information)[0] > _WEAK:
+    if np.linalg.eigvalsh(found.terms.information)[0] > _WEAK * (4 if cohort.has_interior else 1):
         return []
     surface = cohort.surface(likelihood.predictors(found.params, rows))
-    if surface.log_risk(cohort.anchors[:, :, None]).max() < np.log(0.9):
+    near_one = surface.log_risk(cohort.anchors[:, :, None]).max() > np.log(0.9)
+    if not (near_one or cohort.has_interior):
         return []
     prior = Penalized(likelihood, np.zeros(likelihood.n_params), 0.05 * np.eye(likelihood.n_params))
     inside = maximize(prior, likelihood.guess(), enough=1e-3)
     weakest = np.linalg.eigh(inside.terms.information)[1].T[:2]
-    return [inside.params + reach * axis for axis in weakest for reach in (-8, 8)]
+    starts = [inside.params + reach * axis for axis in weakest for reach in (-8, 8)]
+    if near_one and cohort.has_interior:  # the nuisance may do best as a step from 0 to 1
+        scales = np.ones((sum(likelihood.family.widths), 1))
+        scales[cohort.widths[0]] = 10
+        starts.append(likelihood.nearest(lambda b: scales * likelihood.predictors(found.params, b)))
+    return starts
