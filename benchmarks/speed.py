@@ -104,11 +104,12 @@ def fits(sizes, kinds):
             for model in MODELS:
                 call = [lambda m=model, k=kind, d=data: ours(m, k, d).fit().bse]
                 others = peers(model, kind, data)
-                if n <= 100_000:
-                    own, *theirs = best_times(call + others, 30 if n <= 1000 else 2)
-                else:  # the peers would need more memory than 24 GiB for ten million wide rows
-                    own = best_times(call, 3 if n < 10**7 else 2)[0]
-                    theirs = best_times(others, 1) if n < 10**7 or kind != "wide" else [np.nan] * 2
+                n_runs = 30 if n <= 1000 else 3 if n <= 100_000 or kind == "narrow" else 1
+                if n < 10**7:
+                    own, *theirs = best_times(call + others, n_runs)
+                else:  # the peers take minutes, or more than 24 GiB
+                    own, theirs = best_times(call, n_runs)[0], [np.nan] * 2
+                    theirs = best_times(others, 1) if kind == "narrow" else theirs
                 show(kind, f"{n:,}", model, own, *(each / own for each in theirs))
 
 

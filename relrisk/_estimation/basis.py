@@ -32,7 +32,9 @@ class Basis:
 
     def whiten(self, designs: Sequence[Array]) -> tuple[Array, ...]:
         """The orthonormal designs, written over the given ones to spare memory."""
-        return tuple(map(_overwrite, designs, self.whiteners))
+        pairs = {id(pair[0]): pair for pair in zip(designs, self.whiteners, strict=False)}
+        done = {key: _overwrite(*pair) for key, pair in pairs.items()}  # two may be one array
+        return tuple(done[id(design)] for design in designs)
 
 
 def _overwrite(design: Array, whitener: Array) -> Array:

@@ -1,6 +1,7 @@
 """Where to start a climb. The likelihood is not concave, and may have several peaks."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -58,26 +59,32 @@ def _contenders(peaks: list[Optimum], margin: float) -> list[Optimum]:
 
 
 def _mirrored_starts(likelihood: Likelihood) -> list[Array]:
-    """Reversing a dose's effect leaves the risk midway between its bounds as it was.
+    """A peak often has a mirror image, which may be the higher.
 
-    So doses between the bounds often give a peak a mirror image, which may be the higher.
+    Reversing a dose's effect leaves the risk midway between its bounds as it was. Under a risk
+    difference, the nuisance may slope either way where the smaller risk is near 0.
     """
     cohort = outcome_family(likelihood)
-    if cohort is None or not cohort.has_interior:
+    if cohort is None or not (cohort.has_interior or cohort.difference):
         return [likelihood.guess()]
-    objective, light = _tamed(likelihood, 0.05), likelihood.on(None)
+    objective = _tamed(likelihood, 0.05)
     first = maximize(objective, objective.mean, 20, enough=3e-2)
-
-    def mirror(signs: tuple[int, ...]) -> Optimum:
-        flips = np.ones((sum(likelihood.family.widths), 1))
-        flips[: len(signs), 0] = signs
-        start = likelihood.nearest(lambda rows: flips * light.predictors(first.params, rows))
-        return maximize(objective, start, 20, enough=3e-2)
-
     _, *reversals = itertools.product((1, -1), repeat=cohort.widths[0])
+    if cohort.difference:
+        centre = (first.params @ objective.mean) / max(objective.mean @ objective.mean, 1e-300)
+        starts = [_scaled(likelihood, first.params, (1, -1)) + 2 * centre * objective.mean]
+    else:
+        starts = [_scaled(likelihood, first.params, signs) for signs in reversals]
+    peaks = [first, *(maximize(objective, start, 20, enough=3e-2) for start in starts)]
     weight, n_rows = likelihood.rows.total(lambda rows: (rows.weights.sum(), len(rows)))
-    peaks = _contenders([first, *map(mirror, reversals)], _OUTCLASSED * weight / n_rows)
-    return [peak.params for peak in peaks]
+    return [peak.params for peak in _contenders(peaks, _OUTCLASSED * weight / n_rows)]
+
+
+def _scaled(likelihood: Likelihood, params: Array, factors: Sequence[float]) -> Array:
+    """The parameters whose first few predictors are those of `params` times `factors`."""
+    scales, light = np.ones((sum(likelihood.family.widths), 1)), likelihood.on(None)
+    scales[: len(factors), 0] = factors
+    return likelihood.nearest(lambda rows: scales * light.predictors(params, rows))
 
 
 def other_starts(likelihood: Likelihood, found: Optimum) -> list[Array]:
@@ -85,8 +92,10 @@ def other_starts(likelihood: Likelihood, found: Optimum) -> list[Array]:
     rows, cohort = likelihood.rows, outcome_family(likelihood)
     if cohort is None or len(rows) * likelihood.n_params > 50_000:
         return []
-    if np.linalg.eigvalsh(found.terms.information)[0] > _WEAK * (4 if cohort.has_interior else 1):
-        return []
+    sizes, axes = np.linalg.eigh(found.terms.information)
+    if sizes[0] > _WEAK * (4 if cohort.has_interior else 1):
+        uneven = cohort.has_interior and sizes[0] < 20 * _WEAK
+        return _beyond_ridges(likelihood, found, (axes / np.sqrt(sizes)).T[:2]) if uneven else []
     surface = cohort.surface(likelihood.predictors(found.params, rows))
     near_one = surface.log_risk(cohort.anchors[:, :, None]).max() > np.log(0.9)
     if not (near_one or cohort.has_interior):
@@ -96,7 +105,12 @@ def other_starts(likelihood: Likelihood, found: Optimum) -> list[Array]:
     weakest = np.linalg.eigh(inside.terms.information)[1].T[:2]
     starts = [inside.params + reach * axis for axis in weakest for reach in (-8, 8)]
     if near_one and cohort.has_interior:  # the nuisance may do best as a step from 0 to 1
-        scales = np.ones((sum(likelihood.family.widths), 1))
-        scales[cohort.widths[0]] = 10
-        starts.append(likelihood.nearest(lambda b: scales * likelihood.predictors(found.params, b)))
+        starts.append(_scaled(likelihood, found.params, [1] * cohort.widths[0] + [10]))
     return starts
+
+
+def _beyond_ridges(likelihood: Likelihood, found: Optimum, errors: Array) -> list[Array]:
+    """Points three standard errors away, if the likelihood is far from quadratic that far out."""
+    points = [found.params + reach * error for error in errors for reach in (-3, 3)]
+    drops = [found.terms.value - likelihood.evaluate(point, "value").value for point in points]
+    return points if max(drops) > 1.3 * 3**2 / 2 else []

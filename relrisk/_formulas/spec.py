@@ -88,9 +88,11 @@ class Spec:
     def rows(self, census: Census, table: Table) -> Rows:
         """The arrays of the fitted rows, with the designs as they are named."""
         known: dict[str, Array] = {}
-        designs = tuple(design.build(table, known) for design in self.designs)
+        designs = tuple(design.build(table, known) for design in self.designs[:2])
         level, dose = None, None
         if self.combined:
+            shared = self.propensity.names == self.nuisance.names
+            designs += (designs[1] if shared else self.propensity.build(table, known),)
             exposure = columns_of(self.treatment.expressions)
             level = np.full(len(table), -1)
             if (present := table.complete(exposure)).any():

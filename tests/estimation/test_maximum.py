@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,3 +77,20 @@ def test_the_iteration_limit_is_reported():
     for use in (result.predict, result.relative_risks, result.standardize):
         with pytest.warns(ConvergenceWarning, match="did not converge"):
             use()
+
+
+def assert_highest_of_several(model, starts):
+    peaks = [model.fit(start_params=start).llf for start in starts]
+    assert np.ptp(peaks) > 0.5 and model.fit().llf > max(peaks) - 1e-8
+
+
+def test_a_peak_that_is_not_the_mirror_image_of_the_first():
+    assert_highest_of_several(narrow_dose(600, 54), itertools.product([-1, 1], repeat=4))
+
+
+def test_a_risk_difference_whose_nuisance_may_slope_either_way():
+    cases = np.array([0, 0, 1, 2, 5, 11, 24, 475, 143, 36, 9, 2, 0, 0])
+    table = {"x": np.tile(np.linspace(-2, 2, 7), 2), "z": np.repeat([0, 1], 7)}
+    table |= {"cases": cases, "others": 1000 - cases}
+    model = relrisk.BinaryOP.from_formula("cases + others ~ z", table, rd="x")
+    assert_highest_of_several(model, itertools.product([0], [0], [-6, -10], [-4, -1, 1, 4]))
