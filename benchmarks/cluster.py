@@ -13,7 +13,7 @@ import time
 
 import dask.dataframe as dd
 import numpy as np
-from distributed import Client, LocalCluster, get_task_stream
+from distributed import Client, LocalCluster
 from speed import make_table, ours
 
 PARTITION = 500_000  # rows
@@ -29,13 +29,10 @@ def peak_gb():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
-def timed(label, call, n_partitions):
+def timed(label, call):
     start = time.perf_counter()
-    with get_task_stream() as stream:
-        found = call()
-    reads = [task for task in stream.data if "parquet" in str(task["key"])]
-    passes = len(reads) / n_partitions
-    print(f"| {label} | {time.perf_counter() - start:.1f} | {passes:.0f} |", flush=True)
+    found = call()
+    print(f"{label}: {time.perf_counter() - start:.0f} s", flush=True)
     return found
 
 
@@ -48,12 +45,9 @@ def main(n_rows, n_workers, limit):
             Client(cluster) as client,
         ):
             data = dd.read_parquet(folder)
-            print("| Step | Seconds | Passes over the table |")
-            model = timed(
-                "from_formula", lambda: ours("BinaryOP", "narrow", data), data.npartitions
-            )
-            result = timed("fit", model.fit, data.npartitions)
-            timed("standardize", result.standardize, data.npartitions)
+            model = timed("from_formula", lambda: ours("BinaryOP", "narrow", data))
+            result = timed("fit", model.fit)
+            timed("standardize", result.standardize)
             peaks = client.run(peak_gb).values()
     n = len(result.params)
     sent = len(pickle.dumps((0.0, np.zeros(n), np.zeros((n, n)), np.eye(n))))
