@@ -1,6 +1,6 @@
 """The whole call, from data frame to sandwich errors, beside Poisson and logistic regression.
 
-python benchmarks/speed.py [fits] [memory] [extras] [imports] [--rows 1000 ...] [--tables narrow]
+python benchmarks/speed.py [fits scaling memory extras imports] [--rows 1000] [--tables narrow]
 
 Each figure is the best of several runs, ours and the peer's taken in turn.
 """
@@ -113,6 +113,16 @@ def fits(sizes, kinds):
                 show(kind, f"{n:,}", model, own, *(each / own for each in theirs))
 
 
+def scaling(sizes, kinds):
+    """The time for ten times the rows, on the narrow table."""
+    show("Model", "1,000,000 / 100,000", "10,000,000 / 1,000,000")
+    tables = [make_table("narrow", 10**power) for power in (5, 6, 7)]
+    for model in MODELS:
+        calls = [lambda m=model, d=data: ours(m, "narrow", d).fit().bse for data in tables]
+        times = best_times(calls, 3)
+        show(model, *(times[1:] / times[:-1]))
+
+
 def memory(sizes, kinds, n=2_000_000):
     """Above the input, as a multiple of the `rr` and `nuisance` covariate matrices."""
     show("Table", "Model", "Peak MB", "Over the matrices", "Poisson's peak / ours")
@@ -149,7 +159,7 @@ def imports(sizes, kinds):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fits, memory, extras, imports)}
+    parts = {part.__name__: part for part in (fits, scaling, memory, extras, imports)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {list(parts)}; by default all")
     parser.add_argument("--rows", nargs="+", type=int, default=[10**3, 10**5, 10**6, 10**7])
