@@ -14,6 +14,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil.tz import tzoffset
 from numpy import sqrt  # noqa: F401
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -170,7 +171,7 @@ def test_the_index_is_kept(index):
 
 
 def test_an_index_with_no_plain_form_still_opens():
-    zoned, ids = DAYS.tz_localize("dateutil/Europe/Paris"), [uuid.UUID(int=i) for i in DATA.index]
+    zoned, ids = DAYS.tz_localize(tzoffset(None, 3600)), [uuid.UUID(int=i) for i in DATA.index]
     for index, wanted in ((zoned, list(zoned)), (ids, list(map(str, ids)))):
         result = make("binary", DATA.set_axis(index)).fit()
         assert list(relrisk.load(saved(result)).predict().index) == wanted
