@@ -10,7 +10,7 @@ import pandas as pd
 from montecarlo import settings
 from montecarlo.command import main, print_table
 from montecarlo.settings import line, uniform
-from scipy import special
+from scipy import special, stats
 
 import relrisk
 from relrisk.simulate import Population
@@ -137,12 +137,12 @@ def mixed(runner):
     yield from summarize(runner, "10 cohorts, 10 case-control", both_designs, truth, 400)
 
 
-def _dosed(middle, slope, spread):
-    """A continuous dose, normal about a line in v, between 0 and twice its middle."""
-    people, bounds = uniform(100_000), (0, 2 * middle)
-    people["z"] = (
-        np.random.default_rng(0).normal(middle + slope * people["v"], spread).clip(*bounds)
-    )
+def _dosed(middle, slope, spread, law=stats.truncnorm):
+    """A continuous dose about a line in v, between 0 and twice its middle."""
+    people, bounds = uniform(1_000_000), (0, 2 * middle)
+    mean = middle + slope * people["v"].to_numpy()
+    shape = [(bound - mean) / spread for bound in bounds] if law is stats.truncnorm else []
+    people["z"] = law.rvs(*shape, loc=mean, scale=spread, random_state=np.random.default_rng(0))
     population = Population.monotone(
         people, rr=line(0, 1 / middle), nuisance=line(-0.5, 1), bounds=bounds
     )
@@ -196,7 +196,8 @@ def doubly_robust(runner):
 def more_robust(runner):
     models = {
         "Risk difference": (_binary(rd=line(0.1, 0.3)), relrisk.BinaryOP, {"rd": "v"}),
-        "Continuous dose": _dosed(1.5, 0.1, 0.45),
+        "Normal dose": _dosed(1.5, 0.1, 0.45),
+        "Semicircular dose": _dosed(1.5, 0.1, 1.3, stats.semicircular),
     }
     yield from _either_wrong(runner, models, 1000)
     # The covariate nearly fixes this dose, so the likelihood can have several peaks.

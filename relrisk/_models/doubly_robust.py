@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from relrisk._errors import NotApplicable, check_choice, listing, warn
 from relrisk._estimation.covariance import SANDWICHES, sandwich
 from relrisk._estimation.doubly_robust import Solution
 from relrisk._estimation.estimate import Estimate
 from relrisk._estimation.propensity import Discrete
-from relrisk._estimation.sampling import Independent
+from relrisk._estimation.sampling import Independent, Sampling
 from relrisk._formulas.sample import Sample
 from relrisk._formulas.weighting import near_certain
 from relrisk._likelihoods.rows import Rows
@@ -28,6 +29,11 @@ _CENTRED = (
     "At the reference dose the equations are ill conditioned, a sign that the propensity model is "
     "wrong. They are set at the mean dose, where they estimate the same effect."
 )
+_NORMAL = (
+    "If the nuisance model is wrong, this estimate needs a dose that is normal about its "
+    'propensity model, well inside its bounds. fit_dr("simple") needs only the dose\'s mean.'
+)
+_FALSE_ALARMS = 0.001  # the chance, in large samples, that two consistent estimates seem to differ
 
 
 class DoublyRobust(Model):
@@ -50,7 +56,8 @@ class DoublyRobust(Model):
             Z − E[Z | V]; or the gamma regression of Dukes and Vansteelandt (2018), whose own
             outcome model is log-linear in the nuisance terms. For a dose of over 10 values the
             last two need only a linear model of E[Z | V], while the first takes the dose as
-            normal about it, cut at the bounds.
+            normal about it, cut at the bounds. So if you doubt the nuisance model and such a dose
+            is not normal, use "simple".
         cov_type : {"HC0", "HC1", "cluster"}
             As in `fit`.
         cov_kwds : dict, optional
@@ -64,7 +71,8 @@ class DoublyRobust(Model):
         Warns
         -----
         UserWarning
-            If some propensities are near 0 or 1.
+            If some propensities are near 0 or 1, or if the efficient estimate for a continuous
+            dose differs from the simple one by more than chance.
 
         Examples
         --------
@@ -114,9 +122,11 @@ class DoublyRobust(Model):
             else [unsolved]
         )
         propensity = "multinomial logit" if len(spec.treatment.cells or ()) > 2 else "logistic"
+        remarks = self._positivity(found, rows) + (_CENTRED,) * found.centred
         if spec.treatment.cells is None:
             propensity = "normal, cut at the bounds" if method == "efficient" else "linear mean"
-        remarks = self._positivity(found, rows) + (_CENTRED,) * found.centred
+            if method == "efficient" and converged:
+                remarks += self._disagreement(found, rows, covariance.sampling) or (_NORMAL,)
         result = DoublyRobustResults(
             self,
             Fit(
@@ -157,6 +167,30 @@ class DoublyRobust(Model):
             f"{listing(np.array(self._sample.names)[diverging].tolist())}, as when a stratum has "
             "no events or only events. The effect estimates and their errors remain usable."
         ]
+
+    def _disagreement(self, efficient: Solution, rows: Rows, sampling: Sampling) -> tuple[str, ...]:
+        """Hausman's (1978) test against the simple estimate, which needs no law for the dose."""
+        sample, spec = self._sample, self._sample.spec
+        simple = solver(sample, "simple")(rows)
+        if not simple.solved:
+            return ()
+        variance = sampling.variance(
+            rows,
+            lambda block: efficient.influence(block) - simple.influence(block),
+            4 * sample.likelihood.width,
+        )
+        gaps = efficient.params - simple.params
+        limit = special.ndtri(_FALSE_ALARMS / 2 / len(gaps))
+        if not (gaps**2 > limit**2 * variance.diagonal()).any():
+            return ()
+        note = (
+            "The efficient and the simple estimates differ by more than chance, a sign that the "
+            f"nuisance model is wrong and that {spec.treatment.name!r} is not normal about its "
+            'propensity model. Revise the nuisance, or use fit_dr("simple"), which needs only the '
+            "dose's mean."
+        )
+        warn(note)
+        return (note,)
 
     def _positivity(self, found: Solution, rows: Rows) -> tuple[str, ...]:
         spec, model = self._sample.spec, found.propensities[0]

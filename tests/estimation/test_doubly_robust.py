@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -111,7 +113,42 @@ def test_a_near_certain_treatment_is_placed():
 
 
 def test_the_summary_names_a_continuous_doses_working_distribution():
-    assert "normal, cut at the bounds" in str(make("continuous").fit_dr().summary())
+    summary = str(make("continuous").fit_dr().summary())
+    assert "normal, cut at the bounds" in summary and 'fit_dr("simple")' in summary
+
+
+def dosed(law, nuisance):
+    """Expected counts of a million people, whose dose has a mean that is linear in v."""
+    steps = np.linspace(-1, 1, 81)
+    data = pd.MultiIndex.from_product([steps[::10], steps], names=["v", "e"]).to_frame(index=False)
+    v, e = data["v"].to_numpy(), data["e"].to_numpy()
+    data["z"] = 1.2 + 0.2 * v + e
+    shares = np.exp(-((6 * e) ** 2) / 2) if law == "normal" else np.ones(len(e))
+    risks = to_risks(np.full((len(v), 1), 1.2), 3 * v**2 - 1)[:, 0] * np.exp(0.5 * data["z"].values)
+    counts = np.round(1e6 * shares / shares.sum() * np.array([risks, 1 - risks]))
+    data["cases"], data["others"] = counts
+    return relrisk.MonotoneOP.from_formula(
+        "cases + others ~ z", data, nuisance=nuisance, propensity="v", bounds=(0, 2.4)
+    )
+
+
+@pytest.mark.parametrize(("law", "nuisance"), [("normal", "v"), ("uniform", "v + I(v**2)")])
+def test_a_continuous_dose_needs_a_normal_law_or_a_right_nuisance(law, nuisance):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        result = dosed(law, nuisance).fit_dr()
+    assert abs(result.params["z"] - 0.5) < result.bse["z"] / 10
+
+
+def test_a_continuous_dose_with_neither_is_sent_to_the_simple_estimator():
+    model = dosed("uniform", "v")
+    with pytest.warns(UserWarning, match="'z' is not normal"):
+        efficient = model.fit_dr()
+    simple = model.fit_dr("simple")
+    assert "more than chance" in " ".join(str(efficient.summary()).split())
+    lower, upper = efficient.conf_int().loc["z"]
+    assert not lower < 0.5 < upper
+    assert abs(simple.params["z"] - 0.5) < simple.bse["z"] / 10
 
 
 def test_what_has_no_meaning_is_refused_by_name():
