@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,7 +64,9 @@ def test_conditional_effects_share_one_median(fits):
 
 def test_mice(titanic):
     numbers = pd.get_dummies(titanic[["died", "class", "sex", "age"]], drop_first=True, dtype=float)
-    imputer, fits = MICEData(numbers), []
+    np.random.seed(0)  # statsmodels 0.14 draws from the global generator, and later ones from rng
+    seed = {"rng": 0} if "rng" in inspect.signature(MICEData).parameters else {}
+    imputer, fits = MICEData(numbers, **seed), []
     for _ in range(3):
         data = titanic.assign(age=imputer.next_sample()["age"].to_numpy())
         fits.append(relrisk.GOP.from_formula("died ~ class", data, nuisance="sex*age").fit())
