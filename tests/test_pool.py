@@ -64,7 +64,7 @@ def test_conditional_effects_share_one_median(fits):
 
 def test_mice(titanic):
     numbers = pd.get_dummies(titanic[["died", "class", "sex", "age"]], drop_first=True, dtype=float)
-    np.random.seed(0)  # statsmodels 0.14 draws from the global generator, and later ones from rng
+    np.random.seed(0)  # noqa: NPY002 (statsmodels 0.14 draws from the global generator)
     seed = {"rng": 0} if "rng" in inspect.signature(MICEData).parameters else {}
     imputer, fits = MICEData(numbers, **seed), []
     for _ in range(3):
