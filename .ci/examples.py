@@ -18,12 +18,6 @@ from pathlib import Path
 
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.MULTILINE | re.DOTALL)
 LENIENCE = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-SIGN_OF_ZERO = re.compile(r"-(?=0\.0+\b)")  # it varies with the processor
-
-
-def agrees(*outputs: str) -> bool:
-    shown, printed = (SIGN_OF_ZERO.sub(" ", output) for output in outputs)
-    return doctest.OutputChecker().check_output(shown, printed, LENIENCE)
 
 
 def check(page: Path, update: bool) -> bool:
@@ -34,7 +28,7 @@ def check(page: Path, update: bool) -> bool:
         with contextlib.redirect_stdout(io.StringIO()) as out:
             exec(compile(code, str(page), "exec"), names)
         printed = "".join(line.rstrip() + "\n" for line in out.getvalue().splitlines())
-        if shown is None or agrees(shown, printed):
+        if shown is None or doctest.OutputChecker().check_output(shown, printed, LENIENCE):
             return block[0]
         stale.append(f"{page.name} shows\n{shown}\nbut its example prints\n{printed}")
         return f"```python\n{code}```\n\n```text\n{printed}```\n"
