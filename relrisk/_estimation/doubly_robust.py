@@ -76,9 +76,15 @@ def chain_between(
     )
 
 
-def solve_doubly_robust(setting: Setting, efficient: bool, rows: Rows) -> Solution:
+def solve_doubly_robust(
+    setting: Setting, efficient: bool, rows: Rows, earlier: Solution | None = None
+) -> Solution:
+    """An `earlier` solution on the same rows lends its outcome and propensity fits."""
     likelihood = Likelihood(setting.cohort, replace(rows, designs=rows.designs[:2]), setting.spread)
-    outcome, propensity = find_maximum(likelihood), setting.fit_propensity(rows)
+    if earlier is None or earlier.outcome is None:
+        outcome, propensity = find_maximum(likelihood), setting.fit_propensity(rows)
+    else:
+        outcome, propensity = earlier.outcome, earlier.propensities[0]
     equations = _Equations(setting, efficient, setting.spread @ outcome.params, propensity)
     boundary = _inherited(outcome.boundary, setting.n_effects, efficient)
     free = np.eye(setting.n_effects) if boundary is None else boundary.free()

@@ -171,7 +171,7 @@ class DoublyRobust(Model):
     def _disagreement(self, efficient: Solution, rows: Rows, sampling: Sampling) -> tuple[str, ...]:
         """Hausman's (1978) test against the simple estimate, which needs no law for the dose."""
         sample, spec = self._sample, self._sample.spec
-        simple = solver(sample, "simple")(rows)
+        simple = solver(sample, "simple")(rows, earlier=efficient)
         if not simple.solved:
             return ()
         variance = sampling.variance(

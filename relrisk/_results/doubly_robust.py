@@ -32,7 +32,7 @@ def with_propensity(sample: Sample, rows: Rows) -> Rows:
     return replace(rows, designs=(*rows.designs[:2], design))
 
 
-def solver(sample: Sample, method: str) -> Callable[[Rows], Solution]:
+def solver(sample: Sample, method: str) -> Callable[..., Solution]:
     spec = sample.spec
     exposure = None if spec.treatment.cells is None else spec.exposure
     doses = (
