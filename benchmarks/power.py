@@ -11,7 +11,7 @@ from montecarlo import settings
 from scipy import special, stats
 
 from relrisk import power, simulate
-from relrisk._estimation import strata
+from relrisk._stratified.mantel_haenszel import equations as strata
 from relrisk.parameterization import to_risks
 
 Z = stats.norm.isf(0.025)

@@ -2,17 +2,17 @@
 
 from relrisk import datasets, measures, parameterization, plot, power, simulate
 from relrisk._compare import compare
-from relrisk._formulas.samplings import CaseControlSample, Survey
 from relrisk._horvitz_thompson import horvitz_thompson
-from relrisk._mantel_haenszel import mantel_haenszel
-from relrisk._models.binary import BinaryOP
-from relrisk._models.combined import CombinedCohortCaseControl
-from relrisk._models.conditional_logit import ConditionalLogit
-from relrisk._models.gop import GOP
-from relrisk._models.monotone import MonotoneOP
-from relrisk._models.msm import MSM
+from relrisk._msm.model import MSM
+from relrisk._odds_product.models.binary import BinaryOP
+from relrisk._odds_product.models.combined import CombinedCohortCaseControl
+from relrisk._odds_product.models.gop import GOP
+from relrisk._odds_product.models.monotone import MonotoneOP
 from relrisk._pool import pool
 from relrisk._results.storage import load
+from relrisk._stratified.conditional_logit.model import ConditionalLogit
+from relrisk._stratified.mantel_haenszel.results import mantel_haenszel
+from relrisk._study.sampling_designs import CaseControlSample, Survey
 from relrisk._version import __version__
 
 __all__ = [

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from relrisk._estimation.basis import orthonormalize, triangle
-from relrisk._estimation.covariance import Covariance, invert, sandwich
-from relrisk._estimation.sampling import Independent
-from relrisk._formulas.sample import Sample
-from relrisk._formulas.source import Source
-from relrisk._likelihoods.rows import COHORT, Rows
-from relrisk._results.risks import RiskResults
+from relrisk._inference.covariance import Covariance, invert, sandwich
+from relrisk._inference.design_variance import Independent
+from relrisk._numerics.basis import orthonormalize, triangle
+from relrisk._numerics.rows import COHORT, Rows
+from relrisk._odds_product.design.sample import Sample
+from relrisk._odds_product.risks.results import RiskResults
 from relrisk._results.summary import Grid, Summarized, Summary, frame_grid, number
 from relrisk._results.uncertainty import Normal
+from relrisk._tables.data_source import Source
 from relrisk._typing import Array
 
 PEERS = {

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import check_choice, warn
-from relrisk._formulas.columns import read_column
-from relrisk._formulas.source import Source, aligned, as_frame
 from relrisk._records import record
 from relrisk._results import storage
 from relrisk._results.summary import Summarized, Summary, facts_grid, frame_grid
 from relrisk._results.uncertainty import Normal, effect_table
+from relrisk._tables.columns import read_column
+from relrisk._tables.data_source import Source, aligned, as_frame
 from relrisk._typing import Array
 
 _METHODS = ("horvitz-thompson", "sen-yates-grundy", "with-replacement")

@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import special
 
 from relrisk._errors import NotApplicable, check_choice, listing, warn
-from relrisk._estimation.estimate import Boundary, Estimate
-from relrisk._formulas.grid import covariate_grid
-from relrisk._models.base import announce
+from relrisk._inference.estimate import Boundary, Estimate
+from relrisk._odds_product.design.covariate_grid import covariate_grid
 from relrisk._records import record
-from relrisk._results.base import Results
 from relrisk._results.hypotheses import quadratic_form
+from relrisk._results.model import announce
+from relrisk._results.results import Results
 from relrisk._results.standardized import Standardized
 from relrisk._results.uncertainty import BACK, Normal, effect_table
 from relrisk._typing import Array

@@ -1,1 +1,1 @@
-"""The one way in for tables: rows, dtypes, the coding of variables, designs and names."""
+"""From the text of a formula to coded columns."""

@@ -14,13 +14,13 @@ from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
 from relrisk._errors import listing, nearest
-from relrisk._formulas.columns import meaning
 from relrisk._formulas.expressions import Expression
 from relrisk._formulas.syntax import MOST_COLUMNS, Term, Terms, term_name
-from relrisk._formulas.table import Table
-from relrisk._formulas.tally import Tally, refuse_numeric_text, warn_of_twins
-from relrisk._likelihoods.blocks import each_block
+from relrisk._numerics.blocks import each_block
 from relrisk._records import record
+from relrisk._tables.columns import meaning
+from relrisk._tables.table import Table
+from relrisk._tables.value_counts import Tally, refuse_numeric_text, warn_of_twins
 from relrisk._typing import Array
 
 

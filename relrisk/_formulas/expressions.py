@@ -16,7 +16,9 @@ import pandas as pd
 
 from relrisk._errors import nearest
 from relrisk._formulas import transforms
-from relrisk._formulas.code import (
+from relrisk._formulas.made_up_rows import made_up_rows
+from relrisk._formulas.syntax import display, spell, unspell
+from relrisk._formulas.syntax_tree import (
     PATSY,
     calls_in,
     compiled,
@@ -26,14 +28,12 @@ from relrisk._formulas.code import (
     split_contrast,
     syntax_tree,
 )
-from relrisk._formulas.columns import Column, read_column
-from relrisk._formulas.parts import Parts, Whole, in_memory
-from relrisk._formulas.probes import made_up_rows
-from relrisk._formulas.source import Source
-from relrisk._formulas.syntax import display, spell, unspell
-from relrisk._formulas.table import Table
-from relrisk._formulas.tally import refuse_numeric_text, tally
 from relrisk._records import Borrowed, record
+from relrisk._tables.columns import Column, read_column
+from relrisk._tables.data_source import Source
+from relrisk._tables.partitions import Parts, Whole, in_memory
+from relrisk._tables.table import Table
+from relrisk._tables.value_counts import refuse_numeric_text, tally
 
 _GIVEN = vars(builtins) | {"np": np, "pd": pd} | PATSY
 _FROM_R = {

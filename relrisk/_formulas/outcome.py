@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from relrisk._errors import nearest
-from relrisk._formulas.columns import meaning
 from relrisk._formulas.expressions import Expression
-from relrisk._formulas.table import Table, amounts
-from relrisk._formulas.tally import Tally
 from relrisk._records import record
+from relrisk._tables.columns import meaning
+from relrisk._tables.table import Table, amounts
+from relrisk._tables.value_counts import Tally
 from relrisk._typing import Array
 
 

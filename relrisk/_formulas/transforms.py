@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import patsy
 
-from relrisk._formulas.parts import Parts, in_memory
-from relrisk._formulas.quantiles import quantiles
-from relrisk._likelihoods.blocks import add_up
+from relrisk._numerics.blocks import add_up
+from relrisk._tables.partitions import Parts, in_memory
+from relrisk._tables.quantiles import quantiles
 from relrisk._typing import Array
 
 State = dict[str, Any]

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from relrisk._formulas.columns import meaning
 from relrisk._formulas.design import unknown_level
 from relrisk._formulas.expressions import Expression
-from relrisk._formulas.table import Table
 from relrisk._records import record
+from relrisk._tables.columns import meaning
+from relrisk._tables.table import Table
 from relrisk._typing import Array
 
 

@@ -1,1 +1,1 @@
-"""Results: estimates with names, tables of effects, summaries and saved files."""
+"""What every model and result has: names, tests, summaries, tables of effects and saving."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from relrisk._errors import listing
-from relrisk._estimation.estimate import Draws, Estimate
+from relrisk._inference.estimate import Draws, Estimate
 from relrisk._typing import Array
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from relrisk._errors import NotApplicable
-from relrisk._estimation.profile import profile_limits
-from relrisk._results.base import Results
+from relrisk._numerics.profile import profile_limits
+from relrisk._results.results import Results
 from relrisk._typing import Array
 
 

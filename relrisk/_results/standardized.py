@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from relrisk._formulas.grid import crossed_index
+from relrisk._odds_product.design.covariate_grid import crossed_index
 from relrisk._results.summary import Summarized, Summary, frame_grid
 from relrisk._results.uncertainty import Joint, effect_table
 from relrisk._typing import Array

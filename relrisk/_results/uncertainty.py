@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from relrisk._errors import check_fraction
-from relrisk._estimation.estimate import Estimate
+from relrisk._inference.estimate import Estimate
 from relrisk._typing import Array
 
 # From the scale on which an interval is made, back to the one on which it is shown.

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import warn
-from relrisk._results.risks import RiskResults
-from relrisk._results.structural import MSMResults
+from relrisk._msm.results import MSMResults
+from relrisk._odds_product.risks.results import RiskResults
 from relrisk._results.uncertainty import effect_table
 from relrisk._typing import Array
 

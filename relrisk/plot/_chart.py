@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import listing, nearest
-from relrisk._formulas.grid import covariate_grid
-from relrisk._formulas.quantiles import quantiles
-from relrisk._formulas.sample import Sample
-from relrisk._formulas.tally import merge, tally
 from relrisk._formulas.treatment import Levels, by_variable
-from relrisk._formulas.treatment_reading import MOST_DOSES
+from relrisk._formulas.treatment_coding import MOST_DOSES
+from relrisk._odds_product.design.covariate_grid import covariate_grid
+from relrisk._odds_product.design.sample import Sample
+from relrisk._tables.quantiles import quantiles
+from relrisk._tables.value_counts import merge, tally
 from relrisk._typing import Array
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, Style, legend, name_axes, text

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from relrisk._errors import NotApplicable, check_fraction, listing
-from relrisk._formulas.grid import covariate_grid
-from relrisk._likelihoods.rows import COHORT
+from relrisk._numerics.rows import COHORT
+from relrisk._odds_product.design.covariate_grid import covariate_grid
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas, legend, name_axes, name_ticks
 from relrisk.plot._chart import coded, held, varying

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from relrisk._compare import peer_risks
-from relrisk._formulas.sample import Sample
-from relrisk._results.prediction import new_rows
+from relrisk._odds_product.design.sample import Sample
+from relrisk._odds_product.risks.prediction import new_rows
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas
 from relrisk.plot._chart import Chart

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from relrisk._errors import listing, nearest
-from relrisk._results.bayes import BayesResults
+from relrisk._odds_product.estimators.bayes.results import BayesResults
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas, name_axes, name_ticks, row_canvas
 from relrisk.plot._fits import as_list

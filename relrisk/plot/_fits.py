@@ -7,11 +7,11 @@ import pandas as pd
 
 from relrisk._compare import PEERS, Peer, fit_peers
 from relrisk._errors import NotApplicable, check_choice, check_fraction
-from relrisk._formulas.sample import Sample
 from relrisk._formulas.treatment import Levels
-from relrisk._results.doubly_robust import DoublyRobustResults
-from relrisk._results.prediction import new_rows
-from relrisk._results.risks import RiskResults
+from relrisk._odds_product.design.sample import Sample
+from relrisk._odds_product.estimators.doubly_robust.results import DoublyRobustResults
+from relrisk._odds_product.risks.prediction import new_rows
+from relrisk._odds_product.risks.results import RiskResults
 from relrisk._typing import Array
 
 OURS = "relrisk"

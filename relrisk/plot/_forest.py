@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import special
 
 from relrisk._errors import check_choice, listing
-from relrisk._formulas.columns import read_column
-from relrisk._results.mixed import MixedResults
+from relrisk._odds_product.estimators.mixed.results import MixedResults
+from relrisk._tables.columns import read_column
 from relrisk._typing import Array
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, name_axes, row_canvas, text

@@ -9,17 +9,17 @@ import pandas as pd
 from scipy import special
 
 from relrisk._errors import check_count, check_fraction
-from relrisk._estimation.sampling import Independent, Sampling
-from relrisk._formulas.columns import Column
-from relrisk._formulas.labels import crossed_codes, group_codes
-from relrisk._formulas.parts import Whole
-from relrisk._formulas.quantiles import quantiles
-from relrisk._formulas.reading import Reading
-from relrisk._formulas.selection import row_weights
-from relrisk._formulas.spec import read_treatment
-from relrisk._formulas.tally import refuse_numeric_text, tally
-from relrisk._formulas.treatment_reading import MOST_DOSES, Coding
-from relrisk._likelihoods.rows import Rows
+from relrisk._formulas.treatment_coding import MOST_DOSES, Coding
+from relrisk._inference.design_variance import Independent, Sampling
+from relrisk._numerics.rows import Rows
+from relrisk._odds_product.design.spec import read_treatment
+from relrisk._study.reading import Reading
+from relrisk._study.selection import row_weights
+from relrisk._tables.columns import Column
+from relrisk._tables.groups import crossed_codes, group_codes
+from relrisk._tables.partitions import Whole
+from relrisk._tables.quantiles import quantiles
+from relrisk._tables.value_counts import refuse_numeric_text, tally
 from relrisk._typing import Array
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas, legend, name_axes

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from relrisk._results.structural import MSMResults
+from relrisk._msm.results import MSMResults
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, legend, name_axes, row_canvas, text
 

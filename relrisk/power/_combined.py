@@ -9,14 +9,14 @@ import numpy as np
 from scipy import linalg, special
 
 from relrisk._errors import listing, warn
-from relrisk._estimation.basis import find_basis, gram_roots
-from relrisk._formulas.source import Source, as_frame
-from relrisk._formulas.table import Reader
-from relrisk._likelihoods.cohort import Cohort
-from relrisk._likelihoods.combined import Combined
-from relrisk._likelihoods.likelihood import Likelihood
-from relrisk._likelihoods.multinomial import Multinomial
-from relrisk._likelihoods.rows import CASE_CONTROL, COHORT, Rows
+from relrisk._numerics.basis import find_basis, gram_roots
+from relrisk._numerics.likelihood import Likelihood
+from relrisk._numerics.multinomial import Multinomial
+from relrisk._numerics.rows import CASE_CONTROL, COHORT, Rows
+from relrisk._odds_product.likelihoods.cohort import Cohort
+from relrisk._odds_product.likelihoods.combined import Combined
+from relrisk._tables.data_source import Source, as_frame
+from relrisk._tables.table import Reader
 from relrisk._typing import Array
 from relrisk.parameterization import to_risks
 from relrisk.power._significance import Test

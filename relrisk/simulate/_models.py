@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import special
 
 from relrisk._errors import listing
-from relrisk._formulas.source import unknown_column
 from relrisk._formulas.treatment import by_variable, labelled
+from relrisk._tables.data_source import unknown_column
 from relrisk._typing import Array
 from relrisk.parameterization._surface import DifferenceSurface, RatioSurface, simplex
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import NotApplicable, check_count
-from relrisk._formulas.source import aligned, as_frame, unknown_column
 from relrisk._formulas.treatment import by_variable
+from relrisk._tables.data_source import aligned, as_frame, unknown_column
 from relrisk._typing import Array
 from relrisk.simulate import _models
 

@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationError
 
 from relrisk._errors import check_count, check_fraction, listing
-from relrisk._estimation.parallel import draw_seeds, run_seeded
+from relrisk._numerics.parallel import draw_seeds, run_seeded
 from relrisk._results.summary import Grid, Summarized, Summary, number
 from relrisk._typing import Array
 from relrisk.simulate._quantities import Found, quantities, true_values

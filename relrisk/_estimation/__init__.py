@@ -1,1 +1,0 @@
-"""Estimation on arrays: the optimiser, covariances, and each estimator."""

@@ -1,0 +1,209 @@
+"""From the values that a treatment takes, and the user's options, to its coding."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import patsy
+
+from relrisk._errors import listing
+from relrisk._formulas.design import ordered_levels
+from relrisk._formulas.expressions import Expression
+from relrisk._formulas.treatment import Categories, Dose, Treatment, by_variable
+from relrisk._tables.columns import meaning
+from relrisk._tables.partitions import Parts
+from relrisk._tables.table import Table
+from relrisk._tables.value_counts import (
+    Tally,
+    reads_as_indicator,
+    refuse_numeric_text,
+    warn_of_twins,
+)
+
+MOST_LEVELS = 100
+MOST_DOSES = 10  # a dose with more values is continuous
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How a model reads its treatment."""
+
+    kind: str  # "binary", "categories" or "doses"
+    reference: Any = None
+    bounds: Any = None
+    scores: Any = None
+
+    def read(
+        self,
+        expressions: Sequence[Expression],
+        tallies: Sequence[Tally],
+        tables: Parts,
+        names: Mapping[str, Any],
+    ) -> Treatment:
+        labels = [expression.label for expression in expressions]
+        if len(labels) > {"binary": 1, "doses": 2}.get(self.kind, len(labels)):
+            limit = "one variable" if self.kind == "binary" else "one or two doses"
+            raise ValueError(f"This model takes {limit}, not {':'.join(labels)}. Use GOP.")
+        options = [
+            by_variable(getattr(self, o), labels, o) for o in ("reference", "bounds", "scores")
+        ]
+        variables: list[Any] = []
+        for expression, found, reference, bounds, scores in zip(
+            expressions, tallies, *options, strict=True
+        ):
+            if found.counts is None:
+                raise ValueError(f"The treatment {expression.name} must be a single column.")
+            if len(set(map(meaning, found.values))) < 2:
+                raise ValueError(
+                    f"The treatment {expression.label!r} has the one value {found.describe()} in "
+                    "the rows used, so there is nothing to compare."
+                )
+            if self.kind == "doses":
+                variables.append(_dose(expression, found, reference, bounds, scores))
+            else:
+                variables.append(_categories(expression, found, reference, names, self.kind))
+        return Treatment(tuple(variables), _cells(variables, tables))
+
+
+def _whole(levels: Sequence[Any]) -> tuple[Any, ...]:
+    """Levels are named alike whether a column holds 1 or 1.0."""
+    whole = all(isinstance(level, float) and level.is_integer() for level in levels)
+    return tuple(map(int, levels)) if whole else tuple(levels)
+
+
+def _categories(
+    expression: Expression, found: Tally, reference: Any, names: Mapping[str, Any], kind: str
+) -> Categories:
+    name = expression.label
+    indicator = reads_as_indicator(found) and not expression.categorical
+    if kind == "binary" and not indicator and (len(found.values) > 2 or not found.complete):
+        raise ValueError(
+            f"The treatment {name!r} must have two levels, but has (with counts) "
+            f"{found.describe()}. Use GOP for categories or MonotoneOP for a dose, or correct "
+            "the stray values."
+        )
+    if (
+        not indicator
+        and not expression.categorical
+        and any(isinstance(meaning(value), str) for value in found.values)
+    ):
+        _refuse_stray_text(found)
+    if not found.complete:
+        raise ValueError(
+            f"The treatment {name!r} has more than {MOST_LEVELS} levels. Use MonotoneOP for a "
+            "dose, or group the levels."
+        )
+    contrast, wanted = expression.coding(names)
+    levels = (0, 1) if indicator else ordered_levels(found, wanted)
+    levels = levels if expression.categorical else _whole(levels)  # C(...) names as patsy does
+    warn_of_twins(name, levels)
+    coded = Categories(expression, levels, 0, indicator)
+    if not (contrast is None or contrast is patsy.Treatment or type(contrast) is patsy.Treatment):
+        raise ValueError(
+            f"{expression.name}: a treatment's levels are compared with a reference level, so "
+            "Treatment(...) is the only contrast for it."
+        )
+    inside = getattr(contrast, "reference", None)
+    if isinstance(inside, int) and all(isinstance(level, str) for level in levels):
+        inside = levels[inside] if -len(levels) <= inside < len(levels) else inside
+    places = {coded.place(level) for level in (reference, inside) if level is not None}
+    if len(places) > 1:
+        raise ValueError(f"reference={reference!r} contradicts {expression.name}; give one.")
+    return replace(coded, reference=places.pop() if places else 0)
+
+
+def _refuse_stray_text(found: Tally) -> None:
+    """Levels such as 0, 1, 2+ are labels; but 0, 1 and "." are numbers and a missing value."""
+    strays = [meaning(value) for value in found.values if isinstance(meaning(value), str)]
+    if not found.complete or not all(any(map(str.isdigit, stray)) for stray in strays):
+        refuse_numeric_text(found)
+
+
+def _dose(expression: Expression, found: Tally, reference: Any, bounds: Any, scores: Any) -> Dose:
+    name, values = expression.label, found.values
+    if expression.categorical:
+        raise ValueError(f"{expression.name} makes categories of a dose. Remove C(), or use GOP.")
+    indicator = scores is None and found.kind != "numbers" and reads_as_indicator(found)
+    levels: Any = _whole(values)
+    if indicator:
+        levels, scores = (0, 1), {0: 0, 1: 1}
+    elif scores is None and found.kind == "ordered":
+        refuse_numeric_text(found)
+        scores = {label: score for score, label in enumerate(levels)}
+    if scores is None:
+        if not all(isinstance(value, int | float) for value in values):
+            refuse_numeric_text(found)
+            example = {value: score for score, value in enumerate(values[:5])}
+            raise ValueError(
+                f"The dose {name!r} has labels with no order: {listing(values)}. Give each a "
+                f"number, as in scores={example}, or make it an ordered categorical."
+            )
+        observed = [found.low, found.high] if found.kind == "numbers" else values
+        levels = tuple(sorted(levels)) if found.complete and len(levels) <= MOST_DOSES else None
+    else:
+        scores = _scores(name, scores, levels)
+        observed = [scores[level] for level in levels]
+        levels = tuple(sorted(levels, key=scores.__getitem__))
+    low, high = _bounds(name, (min(observed), max(observed)) if bounds is None else bounds)
+    dose = Dose(expression, low, high, low, levels, scores, indicator)
+    dose.position(np.array(observed, dtype=float))
+    if reference is not None and not low <= dose.score(reference) <= high:
+        raise ValueError(
+            f"reference={reference!r} lies outside the bounds of {name!r}, {low:g} to {high:g}. "
+            "Pick another, or pass wider bounds=(low, high)."
+        )
+    return dose if reference is None else replace(dose, reference=dose.score(reference))
+
+
+def _scores(name: str, scores: Any, levels: Sequence[Any]) -> dict[Any, float]:
+    try:
+        given = {k.item() if isinstance(k, np.generic) else k: float(v) for k, v in scores.items()}
+    except (AttributeError, TypeError, ValueError):
+        raise ValueError(f"scores must map each label of {name!r} to a number.") from None
+    if lacking := [level for level in levels if not math.isfinite(given.get(level, np.nan))]:
+        raise ValueError(f"scores has no number for {listing(lacking)} of {name!r}; add it.")
+    return given
+
+
+def _bounds(name: str, bounds: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, bounds)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not -np.inf < low < high < np.inf:
+        raise ValueError(
+            f"The bounds of {name!r} must be two finite numbers, the lower first, not {bounds!r}. "
+            f"For an unbounded dose, write a bounded function of it, such as np.arctan({name})."
+        )
+    return low, high
+
+
+def _cells(variables: Sequence[Any], tables: Parts) -> tuple[tuple[int, ...], ...] | None:
+    if any(each.levels is None for each in variables):
+        return None
+    shape = [len(each.levels) for each in variables]
+    if len(shape) > 1 and math.prod(shape) > MOST_LEVELS:
+        raise ValueError(
+            f"The joint treatment has {math.prod(shape):,} levels; the limit is {MOST_LEVELS}. "
+            "Group some levels, or use MonotoneOP for numeric doses."
+        )
+    cells = list(itertools.product(*map(range, shape)))
+    if len(shape) == 1:
+        return tuple(cells)
+
+    def count(table: Table) -> Any:
+        codes = np.ravel_multi_index([each.codes(table) for each in variables], shape)
+        return np.bincount(codes, minlength=len(cells))
+
+    sizes = sum(tables.scan(count))
+    if isinstance(variables[0], Categories) and not np.all(sizes):
+        empty = zip(variables, cells[np.argmin(sizes)], strict=True)
+        where = " and ".join(f"{one.expression.label} = {one.levels[i]!r}" for one, i in empty)
+        raise ValueError(
+            f"No row has {where}, so that cell of the joint treatment has no risk. Merge levels, "
+            "or make one column of the combinations that occur."
+        )
+    return tuple(cells[i] for i in np.flatnonzero(sizes))

@@ -1,0 +1,1 @@
+"""On arrays: maxima and their absence, covariances, resampling and propensities."""

@@ -1,0 +1,66 @@
+"""Tell a finite maximum from the ways of having none, from the fit itself."""
+
+from typing import Any
+
+import numpy as np
+
+from relrisk._inference.covariance import matrix_root
+from relrisk._inference.estimate import Boundary
+from relrisk._numerics.likelihood import Likelihood, chain_matrix, predict
+from relrisk._numerics.rows import Rows
+from relrisk._odds_product.likelihoods.cohort import Cohort
+from relrisk._odds_product.likelihoods.combined import Combined
+from relrisk._typing import Array
+from relrisk.parameterization._surface import outer
+
+_FLAT = 1e-12
+_CERTAIN = np.log(1e-4)  # of log(1 − p), in a row whose nuisance predictor diverges
+
+
+def flat_directions(score_squares: Array) -> Array:
+    """Directions in which no row's log-likelihood moves any more.
+
+    Rows on their way to a perfect fit have scores as small as their misfit, so the *squares*
+    leave a gap of many powers of ten between these directions and the rest.
+    """
+    sizes, axes = np.linalg.eigh(score_squares)
+    return axes[:, sizes < _FLAT * max(sizes[-1], 1)]
+
+
+def outcome_family(likelihood: Likelihood) -> Cohort | None:
+    """The odds-product model within a likelihood, if it has one."""
+    family = likelihood.family
+    family = family.cohort if isinstance(family, Combined) else family
+    return family if isinstance(family, Cohort) else None
+
+
+def find_boundary(likelihood: Likelihood, params: Array, score_squares: Array) -> Boundary | None:
+    """None where nothing diverges."""
+    flat, none = flat_directions(score_squares), np.zeros((len(params), 0))
+    if not flat.size:
+        return None
+    family, cohort = likelihood.family, outcome_family(likelihood)
+    if cohort is None:
+        return Boundary(flat, none, none)
+    drifts, light = (likelihood.spread @ flat).T, likelihood.on(None)
+
+    def work(rows: Rows) -> tuple[Any, ...]:
+        predictors = light.predictors(params, rows)
+        n_effects = cohort.widths[0]
+        drift = sum(predict(rows.designs, family.widths, d)[n_effects] ** 2 for d in drifts)
+        log_q = cohort.surface(predictors).risk(cohort.anchors[:, :, None]).log_q
+        certain = (log_q < _CERTAIN) & (drift > 1e-8)
+        first = cohort.anchors[log_q.argmin(axis=0)].T
+        ties = np.zeros((len(predictors), *predictors.shape))
+        for anchor, tied in zip(cohort.anchors, certain, strict=True):
+            if tied.any():
+                ties[:n_effects, :n_effects] += outer(anchor[:, None] - first, tied)
+        return certain.sum(), chain_matrix(rows.designs, family.widths, ties)
+
+    n_certain, ties = likelihood.rows.total(work, likelihood.width)
+    sizes, axes = np.linalg.eigh(likelihood.spread.T @ ties @ likelihood.spread)
+    pinned = axes[:, sizes > 1e-10 * max(sizes[-1], 1)]
+    if not pinned.size:
+        return Boundary(flat, none, none, bool(n_certain))
+    information = likelihood.evaluate(np.zeros(len(params)), "expected").information
+    return Boundary(flat, pinned, matrix_root(np.linalg.pinv(information, hermitian=True)), True)

@@ -1,0 +1,109 @@
+"""Maximum likelihood: what was found, and its covariance."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from relrisk._inference.boundary import find_boundary
+from relrisk._inference.covariance import Covariance, invert, matrix_root, sandwich
+from relrisk._inference.design_variance import Independent
+from relrisk._inference.estimate import Boundary, Estimate
+from relrisk._inference.starts import default_starts, other_starts
+from relrisk._numerics.likelihood import Likelihood, Want
+from relrisk._numerics.newton import MAXITER, Optimum, maximize, solve_definite
+from relrisk._numerics.rows import MANY_ROWS, Rows
+from relrisk._typing import Array
+
+_NEAR = 2e-3  # a Newton step this short needs no line search
+_SETTLED = 5e-8  # after one this short, the information is as it was to as many digits
+
+
+class Maximum(NamedTuple):
+    """Where a climb ended, before any covariance is chosen."""
+
+    params: Array
+    value: float
+    information: Array
+    iterations: int
+    converged: bool
+    boundary: Boundary | None
+    score_squares: Array  # by slope
+
+    @property
+    def finished(self) -> bool:
+        """Whether the likelihood is as high as it gets, at a finite point or not."""
+        return self.converged or self.boundary is not None
+
+
+def examine(likelihood: Likelihood, found: Optimum) -> Maximum:
+    """Take any last steps to a maximum, and tell whether it is a finite one."""
+    params, iterations, spread = found.params, found.iterations, likelihood.spread
+    for iterations in range(found.iterations, found.iterations + 4):  # noqa: B007
+        with np.errstate(all="ignore"):
+            terms, squares = likelihood.with_squares(params)
+        step = solve_definite(terms.information, terms.score) if found.status == "maximum" else None
+        if step is None or not np.linalg.norm(step) < _NEAR:
+            break
+        params = params + step
+        if np.linalg.norm(step) < _SETTLED:
+            break
+    boundary = None
+    if found.status != "limit":
+        boundary = find_boundary(likelihood, params, spread.T @ squares @ spread)
+    converged = step is not None and np.linalg.norm(step) < 1e-5 and boundary is None
+    return Maximum(
+        params, terms.value, terms.information, iterations, bool(converged), boundary, squares
+    )
+
+
+def at_root(
+    likelihood: Likelihood, params: Array, iterations: int, solved: bool, covariance: Covariance
+) -> Maximum:
+    """The same of a root of an adjusted score, which is finite.
+
+    There the observed information need not be positive definite, so a sandwich uses its mean.
+    """
+    want: Want = "observed" if covariance.kind == "nonrobust" else "expected"
+    terms, squares = likelihood.with_squares(params, want)
+    return Maximum(params, terms.value, terms.information, iterations, solved, None, squares)
+
+
+def find_maximum(
+    likelihood: Likelihood, start: Array | None = None, maxiter: int = MAXITER
+) -> Maximum:
+    # Passes over many rows are dear, and `examine` makes the last of them anyway.
+    few = isinstance(likelihood.rows, Rows) and len(likelihood.rows) < MANY_ROWS
+    first, *others = default_starts(likelihood) if start is None else [start]
+    enough = 1e-7 if few else _NEAR
+    found = maximize(likelihood, first, maxiter, enough=enough)
+    if start is None and few and found.status != "limit":
+        others += other_starts(likelihood, found)
+    for other in others:
+        rival = maximize(likelihood, other, maxiter, enough=enough)
+        if rival.terms.value > found.terms.value + 1e-6 and rival.status != "limit":
+            found = rival
+    examined = examine(likelihood, found)
+    if found.status == "maximum" and not few and not examined.converged:  # a kink made steps short
+        return examine(likelihood, maximize(likelihood, examined.params, maxiter))
+    return examined
+
+
+def with_covariance(likelihood: Likelihood, found: Maximum, covariance: Covariance) -> Estimate:
+    params, spread, information = found.params, likelihood.spread, found.information
+    if covariance.kind == "eim":
+        information = likelihood.evaluate(params, "expected").information
+    elif covariance.kind == "opg":
+        information = spread.T @ found.score_squares @ spread
+    inverse, bread = invert(information, found.boundary), None
+    if covariance.is_sandwich:
+        assert covariance.sampling is not None
+        variance = found.score_squares
+        if not isinstance(covariance.sampling, Independent):
+            scores = partial(likelihood.on(None).slope_scores, params)
+            variance = covariance.sampling.variance(likelihood.rows, scores, len(spread))
+        bread = inverse @ spread.T
+        root = sandwich(bread, variance, covariance)
+    else:
+        root = matrix_root(inverse)
+    return Estimate(params, root, found.converged, found.iterations, found.boundary, bread)

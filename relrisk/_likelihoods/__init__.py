@@ -1,1 +1,0 @@
-"""Likelihoods on arrays: value, scores and information, summed over blocks of rows."""

@@ -1,1 +1,0 @@
-"""Models: thin classes that name the blocks and pick a likelihood."""

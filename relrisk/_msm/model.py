@@ -1,0 +1,231 @@
+"""Marginal structural models, by inverse probability weighting (Majetic 2021)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from relrisk._errors import check_choice, listing, warn
+from relrisk._inference.covariance import SANDWICHES
+from relrisk._inference.estimate import Estimate
+from relrisk._msm.balance import balance_table, weight_table
+from relrisk._msm.results import MSMResults, influence_root
+from relrisk._msm.sample import StructuralSample, make_structural_sample
+from relrisk._msm.spec import read_structure
+from relrisk._msm.weighting import LINKS, Weighted
+from relrisk._records import record
+from relrisk._results.coefficients import Block
+from relrisk._results.diagnosis import diagnose
+from relrisk._results.model import Model, announce
+from relrisk._results.results import Fit
+from relrisk._study.positivity import near_certain
+
+_SCALES = {
+    "log": ("Log risk", "Risk, and risk ratios"),
+    "identity": ("Risk, and risk differences", ""),
+    "logit": ("Log odds", "Odds, and odds ratios"),
+}
+
+
+@record("msm")
+class MSM(Model):
+    """A model of the risk if everyone followed each regime of treatments.
+
+    Make one with `from_formula`, from a table that has one row for each person.
+
+    Examples
+    --------
+    >>> result = relrisk.MSM.from_formula(
+    ...     "death ~ qsmk", relrisk.datasets.nhefs(), propensity="qsmk ~ sex + age + smokeyrs"
+    ... ).fit()
+    >>> result.standardize().ratios["estimate"].round(2).to_dict()
+    {1: 0.98}
+    """
+
+    _title = "Marginal structural model"
+    _sample: StructuralSample
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError("An MSM is made with MSM.from_formula.")
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        propensity: Any = None,
+        link: str = "log",
+        stabilize: bool = False,
+        truncate: Any = None,
+        normalize: bool = True,
+        sampling: Any = None,
+        *,
+        event: Any = None,
+        weights: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> "MSM":
+        """Make the model from formulas. A formula is code, as it is in patsy.
+
+        Parameters
+        ----------
+        formula : str
+            The risk under a regime, such as ``"y ~ x0*x1"`` or ``"y ~ I(x0 + x1)"``. It may have
+            baseline covariates.
+        data : table
+            One row for each person.
+        propensity : str, list or mapping by treatment
+            For each treatment in the order of time, a (multinomial) logit formula such as
+            ``"x1 ~ x0*l1"``, which is fitted with the sampling weights; or probabilities from
+            outside, which are taken as known. Those are a column name, a Series or an array with
+            the probability of the second level; with more levels, a column for each.
+        link : {"log", "identity", "logit"}
+            The scale on which the risk is linear.
+        stabilize : bool
+            Whether to multiply each weight by the probability of the treatments given the
+            earlier ones and the baseline covariates, as main effects.
+        truncate : float or (float, float), optional
+            The quantiles at which to cut the weights: 0.01 is (0.01, 0.99). The variance takes
+            the cut points as fixed.
+        normalize : bool
+            Whether a regime's risk is divided by its own total weight. False is the
+            Horvitz-Thompson form, which divides by the size of the population.
+        sampling : CaseControlSample or Survey, optional
+            A sampling design, which supplies the sampling weights and their variance.
+        event, weights, freq_weights, subset, missing
+            As in `GOP.from_formula`.
+
+        Returns
+        -------
+        MSM
+
+        Examples
+        --------
+        >>> model = relrisk.MSM.from_formula(
+        ...     "death ~ qsmk", relrisk.datasets.nhefs(), ["qsmk ~ sex*age"], link="identity"
+        ... )
+        >>> model.exog_names
+        ['Intercept', 'qsmk']
+        """
+        check_choice("link", link, LINKS)
+        options = {"link": link, "truncate": _quantiles(truncate), "normalize": bool(normalize)}
+        found = read_structure(
+            formula,
+            data,
+            propensity,
+            stabilize,
+            event,
+            options,
+            weights=weights,
+            freq_weights=freq_weights,
+            sampling=sampling,
+            subset=subset,
+            missing=missing,
+        )
+        return cls.__new__(cls)._adopt(make_structural_sample(*found), formula)
+
+    def fit(self, cov_type: str = "HC0", cov_kwds: Mapping[str, Any] | None = None) -> MSMResults:
+        """Solve the weighted equations. The covariance stacks them with the propensities'.
+
+        Parameters
+        ----------
+        cov_type : {"HC0", "HC1", "cluster"}
+            As in `GOP.fit`.
+        cov_kwds : dict, optional
+            As in `GOP.fit`.
+
+        Returns
+        -------
+        MSMResults
+
+        Warns
+        -----
+        UserWarning
+            If nobody followed some regime, or a treatment is nearly certain.
+
+        Examples
+        --------
+        >>> msm_fit.model.fit(cov_type="HC1").cov_type
+        'HC1'
+        """
+        sample, names = self._sample, tuple(self._sample.names)
+        covariance = self._covariance(cov_type, cov_kwds, len(names), SANDWICHES)
+        found = sample.weighting.solve(sample.rows)
+        root = influence_root(found.influence, sample.rows, covariance)
+        estimate = Estimate(found.params, root, found.converged, found.iterations, found.boundary)
+        unseen = sample.is_unseen(np.eye(len(names)))
+        to_named = np.where(unseen[:, None], np.nan, sample.whitener.T)
+        fit = Fit(
+            "inverse probability" if sample.structure.normalize else "Horvitz-Thompson",
+            estimate,
+            covariance,
+            to_named,
+            names,
+            tuple(sample.structure.design.terms),
+            announce(diagnose(estimate, to_named, names, len(names), ""))
+            + self._positivity(found, unseen),
+            details={
+                "weights": weight_table(sample, found.weights.used),
+                "balance": balance_table(sample, found.weights),
+            },
+        )
+        return MSMResults(self, fit)
+
+    def _positivity(self, found: Weighted, unseen: Any) -> tuple[str, ...]:
+        sample, notes = self._sample, []
+        if len(unfollowed := sample.unfollowed()):
+            consequence = "Its risk rests on the model alone."
+            if unseen.any():
+                consequence = (
+                    f"{listing(np.array(sample.names)[unseen].tolist())} cannot be estimated."
+                )
+            notes.append(
+                f"Nobody followed the regime ({', '.join(unfollowed.names)}) = "
+                f"{listing(unfollowed.tolist())}. {consequence}"
+            )
+        for each, shares in zip(
+            sample.structure.exposures, found.weights.probabilities, strict=True
+        ):
+            columns = each.given if each.propensity is None else each.propensity.columns
+            notes += near_certain(shares, each.column, each.treatment.levels, columns, sample.table)
+        for note in notes:
+            warn(note)
+        return tuple(notes)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        structure = self._sample.structure
+        kind = "plain" if structure.exposures[0].numerator is None else "stabilized"
+        if structure.truncate is not None:
+            kind += ", cut at {:g} and {:g}".format(*structure.truncate)
+        treatments = [each.treatment.expression.label for each in structure.exposures]
+        return [
+            ("Event", structure.outcome.event),
+            (
+                "Treatments",
+                ", ".join(
+                    treatments if len(treatments) < 5 else [treatments[0], "...", treatments[-1]]
+                ),
+            ),
+            ("Link", structure.link),
+            ("Weights", kind),
+            *self._selection.facts(),
+        ]
+
+    def _blocks(self) -> list[Block]:
+        title, ratio = _SCALES[self._sample.structure.link]
+        return [Block(title, slice(None), ratio)]
+
+
+def _quantiles(truncate: Any) -> tuple[float, float] | None:
+    if truncate is None:
+        return None
+    try:
+        low, high = map(float, truncate if np.ndim(truncate) else sorted([truncate, 1 - truncate]))
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not 0 <= low < high <= 1:
+        raise ValueError(
+            f"truncate must be a share such as 0.01, or two such as (0.01, 0.99), not {truncate!r}."
+        )
+    return low, high

@@ -1,0 +1,198 @@
+"""The result of a marginal structural model."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from relrisk._errors import check_fraction, listing, warn
+from relrisk._inference.bootstrap import Refit
+from relrisk._inference.covariance import Covariance, matrix_root
+from relrisk._msm.balance import balance_table
+from relrisk._msm.sample import StructuralSample
+from relrisk._msm.weighting import LINKS, Weighted, Weighting
+from relrisk._numerics.rows import Rows
+from relrisk._records import record
+from relrisk._results.results import Results
+from relrisk._results.standardized import Standardized, standardized
+from relrisk._results.summary import Grid, frame_grid
+from relrisk._results.uncertainty import Joint, Sampled
+from relrisk._typing import Array
+
+
+def influence_root(influence: Array, rows: Rows, covariance: Covariance) -> Array:
+    """The root of the covariance of estimates on which each row has this influence."""
+    assert covariance.sampling is not None
+    carried = replace(rows, designs=(influence,))
+    variance = covariance.sampling.variance(carried, lambda block: block.designs[0], len(influence))
+    return matrix_root(covariance.factor * variance)
+
+
+@record("structural results")
+class MSMResults(Results):
+    """The fit of a marginal structural model.
+
+    Attributes
+    ----------
+    weights : Series
+        Each row's inverse probability weight, without its sampling weight.
+    effective_sample_size : float
+        How many equally weighted people would tell as much (Kish 1965).
+    """
+
+    def standardize(
+        self, *, regimes: Any = None, reference: Any = None, alpha: float = 0.05
+    ) -> Standardized:
+        """The risk if everyone followed each regime, and its contrasts with the reference.
+
+        Parameters
+        ----------
+        regimes : list of tuple, optional
+            Each has a level for each treatment. By default all of them, up to 4,096.
+        reference : tuple, optional
+            By default the first regime.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        Standardized
+            Indexed by regime. One that the rows cannot tell is NaN.
+
+        Examples
+        --------
+        >>> msm_fit.standardize().risks["estimate"].round(3).to_dict()
+        {0: 0.194, 1: 0.19}
+        """
+        check_fraction("alpha", alpha)
+        sample = self._sample
+        codes = sample.regimes(regimes)
+        base = codes[:, :1] if reference is None else sample.regimes([reference])
+        codes = codes if (codes == base).all(axis=0).any() else np.hstack([base, codes])
+        labels, risks = sample.labels(codes), self._marginal(codes)
+        found = standardized(risks, labels, int((codes == base).all(axis=0).argmax()), None, alpha)
+        if (unknown := np.isnan(risks.values)).any():
+            warn(
+                f"Nobody followed the regime {listing(labels[unknown].tolist())}; its risk is NaN."
+            )
+        if (outside := np.abs(risks.values - 0.5) > 0.5 + 1e-9).any():
+            warn(
+                f"The risk under {listing(labels[outside].tolist())} lies outside 0 to 1. Use "
+                'link="logit" and normalize=True, or a richer model.'
+            )
+        self._flag(found.risks["std_err"].to_numpy()[~unknown], "risks")
+        return found
+
+    @property
+    def weights(self) -> pd.Series:
+        table = self._sample.selection.table("weights")
+        firsts = table.firsts()
+        return pd.Series(
+            self._solution.weights.used[firsts], table.index[table.places[firsts]], name="weight"
+        )
+
+    @property
+    def effective_sample_size(self) -> float:
+        return float(self._fit.details["weights"]["effective"].iloc[0])
+
+    def weight_summary(self) -> pd.DataFrame:
+        """The spread of the weights: overall, and in each regime if there are at most 64.
+
+        Returns
+        -------
+        DataFrame
+            The number of ``people``, their ``effective`` number, and the weights' ``mean``,
+            ``sd``, ``min``, ``median`` and ``max`` in the population.
+
+        Examples
+        --------
+        >>> msm_fit.weight_summary()["people"].to_dict()
+        {'all': 1629.0, '(0)': 1201.0, '(1)': 428.0}
+        """
+        return self._fit.details["weights"].copy()
+
+    def balance(self, covariates: Any = None) -> pd.DataFrame:
+        """Standardized mean differences between treatment levels, before and after weighting.
+
+        Each period is weighted up to itself, with no stabilizing numerator.
+
+        Parameters
+        ----------
+        covariates : list of str, optional
+            Columns of the table. By default, the terms of each treatment's propensity formula.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by treatment, level and covariate, with ``before`` and ``after``.
+
+        Examples
+        --------
+        >>> msm_fit.balance().round(2).loc["qsmk", 1, "age"].to_dict()
+        {'before': 0.31, 'after': -0.0}
+        """
+        if covariates is None:
+            return self._fit.details["balance"].copy()
+        return balance_table(self._sample, self._solution.weights, covariates)
+
+    @property
+    def _sample(self) -> StructuralSample:
+        return self.model._sample
+
+    @cached_property
+    def _solution(self) -> Weighted:
+        return self._sample.weighting.solve(self._sample.rows)
+
+    def _stripped(self, remove_data: bool) -> Any:
+        stripped = super()._stripped(remove_data)
+        stripped.__dict__.pop("_solution", None)
+        return stripped
+
+    def _marginal(self, regimes: Array) -> Joint:
+        sample, estimate, covariance, draws = (
+            self._sample,
+            self._fit.estimate,
+            self._fit.covariance,
+            self._fit.draws,
+        )
+        design, known = sample.design_under(regimes)
+        link = LINKS[sample.structure.link]
+        _, risks, slopes = link(np.tensordot(estimate.params, design, 1))
+        rows = sample.rows if sample.structure.baseline else None
+        weights = np.ones(1) if rows is None else rows.weights
+        means, gradients = (
+            risks @ weights / weights.sum(),
+            ((design * slopes) @ weights).T / weights.sum(),
+        )
+        values = np.where(known, means, np.nan)
+        if draws is not None:
+            assert draws.seeds is not None
+            found = []
+            for params, seed in zip(draws.params, draws.seeds.tolist(), strict=True):
+                own = weights
+                if rows is not None and covariance.sampling is not None:
+                    own = weights * covariance.sampling.resample(rows, np.random.default_rng(seed))
+                found.append(link(np.tensordot(params, design, 1))[1] @ own / own.sum())
+            return Joint(values, gradients, estimate, None, Sampled(np.array(found), values))
+        if rows is None:
+            return Joint(values, gradients, estimate, gradients @ estimate.root)
+        influence = gradients @ self._solution.influence + (risks - means[:, None]) / weights.sum()
+        return Joint(values, gradients, estimate, influence_root(influence, rows, covariance))
+
+    def _refit(self, sampling: Any) -> Refit:
+        return Refit(partial(_refit, self._sample.weighting), self._sample.rows, sampling)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [*super()._facts(), ("Effective size", f"{self.effective_sample_size:,.0f}")]
+
+    def _more_grids(self, alpha: float) -> list[Grid]:
+        spread = self.weight_summary()
+        spread[["people", "effective"]] = spread[["people", "effective"]].round().astype(int)
+        return [frame_grid("Inverse probability weights", spread, 3)]
+
+
+def _refit(weighting: Weighting, rows: Rows, drawn: Array) -> Array | None:
+    found = weighting.solve(replace(rows, weight=rows.weights * drawn))
+    return found.params if found.converged else None

@@ -1,0 +1,192 @@
+"""A marginal structural model's formulas, learnt from a table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from relrisk._errors import listing
+from relrisk._formulas.design import Design, code_design, columns_of
+from relrisk._formulas.outcome import Outcome
+from relrisk._formulas.syntax import Terms, distinct, parse, spell, term_name
+from relrisk._formulas.treatment import Categories
+from relrisk._formulas.treatment_coding import Coding
+from relrisk._records import record
+from relrisk._study.reading import Reading
+from relrisk._study.selection import Selection
+from relrisk._tables.columns import meaning, read_column
+from relrisk._tables.partitions import in_memory
+
+
+@record("exposure")
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """One period's treatment, and where its probabilities come from."""
+
+    treatment: Categories
+    propensity: Design | None
+    given: tuple[Any, ...]  # or the columns that hold them: one, or one for each level
+    numerator: Design | None
+
+    @property
+    def column(self) -> Any:
+        return self.treatment.expression.columns[0]
+
+
+@record("structure")
+@dataclass(frozen=True, eq=False)
+class Structure:
+    outcome: Outcome
+    design: Design
+    exposures: tuple[Exposure, ...]
+    link: str
+    truncate: tuple[float, float] | None
+    normalize: bool
+
+    @property
+    def baseline(self) -> list[Any]:
+        """The covariates of the structural model."""
+        treatments = [each.column for each in self.exposures]
+        return [name for name in self.design.columns if name not in treatments]
+
+
+def read_structure(
+    formula: Any,
+    data: Any,
+    propensity: Any,
+    stabilize: bool,
+    event: Any,
+    options: dict[str, Any],
+    **rows: Any,
+) -> tuple[Structure, Selection]:
+    reading = Reading(data)
+    in_memory(reading.source.parts([]), "MSM")
+    terms = reading.equation(formula, "y ~ x0*x1")
+    columns = columns_of(reading.expressions[code] for term in terms for code in term)
+    periods = _periods(reading, propensity, columns)
+    codes = [reading.register(((spell(name),),))[0][0] for name in periods]
+    if not set(periods) & set(columns):
+        raise ValueError(f"The formula {formula!r} has none of the treatments, {listing(periods)}.")
+    formulas, given = {}, {}
+    for i, (name, source) in enumerate(periods.items()):
+        _as_indicator(reading, name)
+        if isinstance(source, str) and "~" in source:
+            role = f"The propensity of {name}"
+            formulas[name] = reading.terms(source.partition("~")[2], role) or ((),)
+            reading.refuse_uses(formulas[name], codes[i:], role, "this treatment or a later one")
+        else:
+            given[name] = _add_probabilities(reading, name, source)
+    reading.choose_rows(
+        treatment=codes, required=[c for own in given.values() for c in own], **rows
+    )
+    outcome = reading.outcome(event)
+    covariates = reading.covariates(
+        [*terms, *(t for own in formulas.values() for t in own), tuple(codes)]
+    )
+    treatments = [reading.treatment(Coding("categories"), [code]).variables[0] for code in codes]
+    untreated = [
+        t
+        for t in terms
+        if not set(columns_of(map(reading.expressions.__getitem__, t))) & set(periods)
+    ]
+    exposures = []
+    for i, (name, treatment) in enumerate(zip(periods, treatments, strict=True)):
+        past: Terms = distinct([(), *untreated, *((code,) for code in codes[:i])])
+        exposures.append(
+            Exposure(
+                treatment,
+                code_design(formulas[name], covariates, len(treatment.levels) - 1)
+                if name in formulas
+                else None,
+                given.get(name, ()),
+                code_design(past, covariates) if stabilize else None,
+            )
+        )
+    structure = Structure(outcome, code_design(terms, covariates), tuple(exposures), **options)
+    return structure, reading.selection(outcome)
+
+
+def _periods(reading: Reading, propensity: Any, columns: list[Any]) -> dict[Any, Any]:
+    """Each treatment's formula or probabilities, in the order of time."""
+    if isinstance(propensity, Mapping):
+        entries = list(propensity.items())
+    elif isinstance(propensity, list | tuple) and not all(map(pd.api.types.is_number, propensity)):
+        entries = [(None, each) for each in propensity]
+    else:
+        entries = [(None, propensity)]
+    if propensity is None or not entries:
+        raise ValueError(
+            'propensity needs a formula for each treatment, as in ["x0 ~ 1", "x1 ~ x0*l1"].'
+        )
+    named = [_treatment_of(reading, name, source) for name, source in entries]
+    left = [name for name in columns if name not in named]
+    if None in named and named.count(None) != len(left):
+        raise ValueError(
+            f"It is not evident which of {listing(left)} the given probabilities are of. Pass "
+            "propensity as a mapping from each treatment to its formula or probabilities."
+        )
+    names = [left.pop(0) if name is None else name for name in named]
+    if len(set(names)) < len(names):
+        raise ValueError(f"propensity has {max(names, key=names.count)!r} twice; give it once.")
+    return dict(zip(names, (source for _, source in entries), strict=True))
+
+
+def _treatment_of(reading: Reading, name: Any, source: Any) -> Any:
+    if isinstance(source, str) and "~" not in source and source not in reading.source:
+        raise ValueError(
+            f"The propensity {source!r} is neither a column of probabilities nor a formula with "
+            f"its treatment on the left, such as 'x ~ {source}'."
+        )
+    left = (
+        parse(source, reading.source, "propensity")[0]
+        if isinstance(source, str) and "~" in source
+        else ()
+    )
+    if left or name is None and isinstance(source, str) and "~" in source:
+        expressions = [
+            reading.expressions[code] for term in reading.register(left) for code in term
+        ]
+        if (
+            len(expressions) != 1
+            or not expressions[0].is_column
+            or name not in (None, *expressions[0].columns)
+        ):
+            found = " + ".join(map(term_name, left)) or "nothing"
+            raise ValueError(
+                f"The propensity {source!r} needs its treatment's column on the left, not {found}."
+            )
+        return expressions[0].columns[0]
+    if name is not None:
+        reading.source.check(name)
+    return name
+
+
+def _as_indicator(reading: Reading, name: Any) -> None:
+    """A treatment that reads as 0/1 becomes that, so that I(x0 + x1) counts periods."""
+    column = read_column(name, reading.source.frame[name])
+    if column.kind in ("numbers", "dates"):
+        return
+    present = np.ones(len(column.values), bool) if column.missing is None else ~column.missing
+    codes, labels = column.take(present).coded()
+    if {meaning(label) for label in labels[np.unique(codes)]} <= {0, 1}:
+        values = np.zeros(len(present), np.int64)
+        values[present] = column.take(present).recoded([0, 1], meaning)
+        series = pd.Series(pd.arrays.IntegerArray(values, ~present), reading.source.frame.index)
+        reading.source.add(name, series, name)
+
+
+def _add_probabilities(reading: Reading, name: Any, source: Any) -> tuple[Any, ...]:
+    if isinstance(source, pd.DataFrame):
+        columns = [column for _, column in source.items()]
+    elif isinstance(source, list | tuple) and all(isinstance(each, str) for each in source):
+        columns = list(source)
+    else:
+        columns = list(np.asarray(source).T) if np.ndim(source) == 2 else [source]
+    return tuple(
+        reading.source.add(
+            "propensity", own, f"propensity of {name}{f' [{i}]' * (len(columns) > 1)}"
+        )
+        for i, own in enumerate(columns)
+    )

@@ -1,0 +1,1 @@
+"""On arrays: blocks of rows, the chain rule, Newton's method and working coordinates."""

@@ -1,0 +1,185 @@
+"""One chain rule, from derivatives by linear predictor to totals by coefficient."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from relrisk._numerics.blocks import product
+from relrisk._numerics.rows import Rows
+from relrisk._typing import Array
+
+# How far to go: each includes those before it, but for the two kinds of information.
+Want = Literal["value", "score", "observed", "expected"]
+
+
+class Terms(NamedTuple):
+    """A log-likelihood, its gradient, and its information (the negative Hessian, or its mean)."""
+
+    value: Any
+    score: Any = None
+    information: Any = None
+
+
+class Family(Protocol):
+    """The law of one row, given its linear predictors."""
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        """How many predictors each design gives."""
+
+    def terms(self, rows: Rows, predictors: Array, want: Want) -> Terms:
+        """Each row's terms, by predictor."""
+
+    def guess(self, rows: Rows) -> Array:
+        """Constant predictors to start from."""
+
+
+def split(values: Array, widths: tuple[int, ...]) -> list[Array]:
+    stops = np.cumsum(widths).tolist()
+    return [values[stop - width : stop] for width, stop in zip(widths, stops, strict=True)]
+
+
+def predict(designs: tuple[Array, ...], widths: tuple[int, ...], slopes: Array) -> Array:
+    """Linear predictors. `slopes` has a number for every predictor and column of its design."""
+    predictors = np.empty((sum(widths), designs[0].shape[1]))
+    first = 0
+    for design, lines in zip(designs, split(predictors, widths), strict=True):
+        size = len(lines) * len(design)
+        product(slopes[first : first + size].reshape(len(lines), -1), design, lines)
+        first += size
+    return predictors
+
+
+def predict_many(designs: tuple[Array, ...], widths: tuple[int, ...], slopes: Array) -> Array:
+    """The same for each line of `slopes`, with the rows repeated for each."""
+    sizes = tuple(width * len(design) for width, design in zip(widths, designs, strict=True))
+    parts = zip(designs, widths, split(slopes.T, sizes), strict=True)
+    lines = [own.reshape(n, len(x), -1).swapaxes(1, 2) @ x for x, n, own in parts]
+    return np.concatenate(lines).reshape(sum(widths), -1)
+
+
+def chain_rows(designs: tuple[Array, ...], widths: tuple[int, ...], gradient: Array) -> Array:
+    """Each row's gradient by slope."""
+    sizes = tuple(width * len(design) for width, design in zip(widths, designs, strict=True))
+    result = np.empty((sum(sizes), gradient.shape[1]))
+    for design, part, out in zip(
+        designs, split(gradient, widths), split(result, sizes), strict=True
+    ):
+        np.multiply(part[:, None], design, out=out.reshape(len(part), *design.shape))
+    return result
+
+
+def chain_total(designs: tuple[Array, ...], widths: tuple[int, ...], gradient: Array) -> Array:
+    """The total gradient by slope."""
+    parts = zip(designs, split(gradient, widths), strict=True)
+    return np.concatenate([(part @ design.T).ravel() for design, part in parts])
+
+
+def cross(left: Array, weights: Array, right: Array) -> Array:
+    """Σ over rows of weights[a, b] · left rightᵀ, with a block for each pair of predictors."""
+    if len(left) > len(right):
+        return cross(right, weights.swapaxes(0, 1), left).T
+    n_left, n_right, n_rows = weights.shape
+    scaled = (weights[:, None] * left[:, None]).reshape(n_left * len(left) * n_right, n_rows)
+    return (scaled @ right.T).reshape(n_left * len(left), n_right * len(right))
+
+
+def chain_matrix(designs: tuple[Array, ...], widths: tuple[int, ...], matrix: Array) -> Array:
+    """The total, by slope, of each row's symmetric matrix by predictor."""
+    lines: list[Array] = []
+    first = 0
+    for g, band in enumerate(split(matrix, widths)):
+        parts = split(band.swapaxes(0, 1), widths)
+        size = widths[g] * len(designs[g])
+        mirrored = [line[:, first : first + size].T for line in lines]
+        fresh = [
+            cross(designs[g], parts[h].swapaxes(0, 1), designs[h]) for h in range(g, len(widths))
+        ]
+        lines.append(np.concatenate(mirrored + fresh, axis=1))
+        first += size
+    return np.concatenate(lines)
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """A family summed over rows.
+
+    `spread` takes the parameters to the slopes, and so lets levels share a coefficient.
+    """
+
+    family: Family
+    rows: Rows
+    spread: Array
+
+    @property
+    def n_params(self) -> int:
+        return self.spread.shape[1]
+
+    @property
+    def width(self) -> int:
+        """About how many numbers the information makes of a row."""
+        return 2 * len(self.spread) + 4 * sum(self.family.widths) ** 2
+
+    def on(self, rows: Any) -> "Likelihood":
+        """The same on other rows; or on None, to be sent to where the rows are."""
+        return replace(self, rows=rows)
+
+    def predictors(self, params: Array, rows: Rows) -> Array:
+        return predict(rows.designs, self.family.widths, self.spread @ params)
+
+    def terms(self, params: Array, rows: Rows, want: Want) -> Terms:
+        return self.family.terms(rows, self.predictors(params, rows), want)
+
+    def slope_scores(self, params: Array, rows: Rows) -> Array:
+        """Each row's unweighted score by slope; `spread.T` takes it to the parameters."""
+        score = self.terms(params, rows, "score").score
+        return chain_rows(rows.designs, self.family.widths, score)
+
+    def evaluate(self, params: Array, want: Want = "observed") -> Terms:
+        """The totals, from one pass over the rows."""
+        return self._totals(params, want, False)[0]
+
+    def with_squares(self, params: Array, want: Want = "observed") -> tuple[Terms, Array]:
+        """From the same pass, the variance of the total score by slope, if rows are independent."""
+        return self._totals(params, want, True)
+
+    def _totals(self, params: Array, want: Want, squares: bool) -> tuple[Terms, Any]:
+        widths, light = self.family.widths, self.on(None)
+
+        def work(rows: Rows) -> tuple[Any, ...]:
+            value, score, information = light.terms(params, rows, want)
+            designs = rows.designs
+            return (
+                rows.weigh(value).sum(),
+                0 if score is None else chain_total(designs, widths, rows.weigh(score)),
+                0
+                if information is None
+                else chain_matrix(designs, widths, rows.weigh(information)),
+                rows.squares(chain_rows(designs, widths, score)) if squares else 0,
+            )
+
+        value, score, information, gram = self.rows.total(work, self.width)
+        terms = Terms(
+            float(value),
+            None if want == "value" else score @ self.spread,
+            None if want in ("value", "score") else self.spread.T @ information @ self.spread,
+        )
+        return terms, gram
+
+    def guess(self) -> Array:
+        """The parameters nearest to the family's constant predictors."""
+        family = self.family
+        return self.nearest(lambda rows: family.guess(rows)[:, None])
+
+    def nearest(self, predictors: Callable[[Rows], Array]) -> Array:
+        """The parameters that come nearest to these predictors, for orthonormal designs."""
+        widths = self.family.widths
+
+        def work(rows: Rows) -> tuple[Any, ...]:
+            weighted = predictors(rows) * rows.weights
+            return chain_total(rows.designs, widths, weighted), rows.weights.sum()
+
+        slopes, weight = self.rows.total(work)
+        return slopes @ self.spread / weight

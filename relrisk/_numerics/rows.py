@@ -1,0 +1,107 @@
+"""The arrays that a likelihood sums over."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from relrisk._numerics.blocks import add_up, each_block
+from relrisk._typing import Array
+
+COHORT, CASE_CONTROL, TWO_PHASE = range(3)
+MANY_ROWS = 40_000
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows run along the last axis of every array, so that each column is contiguous."""
+
+    designs: tuple[Array, ...]
+    outcome: Array
+    level: Array | None = None  # code of a discrete treatment; -1 where it was not measured
+    dose: Array | None = None  # position of each dose between its bounds
+    weight: Array | None = None  # sampling weight times count
+    count: Array | None = None  # how many people the row stands for
+    kind: Array | None = None  # COHORT, CASE_CONTROL or TWO_PHASE
+    cluster: Array | None = None
+    group: Array | None = None  # the subgroup, in a table of standardized effects
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    @property
+    def weights(self) -> Array:
+        return np.ones(len(self)) if self.weight is None else self.weight
+
+    @property
+    def counts(self) -> Array:
+        return np.ones(len(self)) if self.count is None else self.count
+
+    @property
+    def population_weights(self) -> Array:
+        """Weights under which the rows represent the population."""
+        return self.weights if self.kind is None else self.weights * (self.kind != CASE_CONTROL)
+
+    def weigh(self, values: Array) -> Array:
+        return values if self.weight is None else values * self.weight
+
+    def squares(self, values: Array) -> Array:
+        """Σ over people of w² v vᵀ, with w the sampling weight."""
+        if self.weight is not None:
+            values = values * (self.weight / np.sqrt(self.counts))
+        return values @ values.T
+
+    def take(self, index: slice | Array) -> "Rows":
+        def cut(array: Array) -> Array:
+            return array[..., index] if isinstance(index, slice) else array.take(index, axis=-1)
+
+        designs, *rest = vars(self).values()
+        others: list[Any] = [None if array is None else cut(array) for array in rest]
+        return Rows(tuple(map(cut, designs)), *others)
+
+    def reweighted(self, factor: Array) -> "Rows":
+        """The rows with their weights multiplied, less those that then count for nothing."""
+        return replace(self, weight=self.weights * factor).take(np.flatnonzero(factor))
+
+    def thinned(self) -> "Rows | None":
+        """A sixteenth of many rows; None of few."""
+        return None if len(self) < MANY_ROWS else self.every(16)
+
+    def every(self, stride: int) -> "Rows":
+        """One row in `stride`, evenly spread but in no periodic pattern."""
+        starts = np.arange(0, len(self), stride)
+        picks = starts + np.random.default_rng(0).integers(stride, size=len(starts))
+        return self.take(picks.clip(max=len(self) - 1))
+
+    def collapsed(self) -> "Rows":
+        """Equal rows merged into one, with their total weight."""
+        keys = [*self.designs, self.outcome, self.level, self.dose, self.kind, self.cluster]
+        table = np.vstack([key for key in keys if key is not None]).T
+        _, first, merged = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        weight = np.bincount(merged.ravel(), self.weights)
+        return replace(self.take(first), weight=weight, count=weight)
+
+    def total(self, work: Callable[["Rows"], tuple[Any, ...]], width: int = 1) -> tuple[Any, ...]:
+        """The sum over blocks of what `work` returns."""
+        return add_up(each_block(lambda block: work(self.take(block)), len(self), width))
+
+    def stack(self, work: Callable[["Rows"], Array], width: int = 1) -> Array:
+        """What `work` returns for each row, side by side."""
+        parts = list(each_block(lambda block: work(self.take(block)), len(self), width))
+        return np.concatenate(parts, axis=-1)
+
+    def cluster_gram(self, scores: Callable[["Rows"], Array]) -> tuple[Array, int]:
+        """Σ t tᵀ over the clusters' weighted totals t of `scores`, and how many they are."""
+        assert self.cluster is not None
+        totals = group_totals(self.weigh(self.stack(scores)), self.cluster)
+        return totals @ totals.T, totals.shape[1]
+
+
+def group_totals(values: Array, codes: Array, n_groups: int | None = None) -> Array:
+    """The total of each line of `values` within each group."""
+    n_rows = len(codes)
+    shape = (n_groups or int(codes.max(initial=-1)) + 1, n_rows)
+    member = sparse.csc_array((np.ones(n_rows), codes, np.arange(n_rows + 1)), shape=shape)
+    return (member @ values.T).T

@@ -1,0 +1,1 @@
+"""The odds-product models, and their estimators."""

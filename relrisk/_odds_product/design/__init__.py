@@ -1,0 +1,1 @@
+"""From an odds-product model's formulas to its arrays."""

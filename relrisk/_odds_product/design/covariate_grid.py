@@ -1,0 +1,69 @@
+"""The covariate values at which a table of conditional effects is read."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from relrisk._errors import listing, nearest
+from relrisk._odds_product.design.sample import Sample
+from relrisk._tables.data_source import as_frame
+
+MOST_COMBINATIONS = 1_000_000
+
+
+def covariate_grid(sample: Sample, at: Any, needed: list[Any]) -> pd.DataFrame:
+    """Each combination of `at`, by each category or the median of what it leaves out."""
+    known = sample.covariates(3)
+    if at is None or isinstance(at, Mapping):
+        for name in set(at or ()) - set(known):
+            hint = nearest(name, known)
+            if name in sample.spec.treatment.labels:
+                hint = " Pick the treatment's levels with levels=."
+            raise ValueError(
+                f"at names {name!r}, which is not a covariate of the model.{hint} "
+                f"Its covariates are {listing(known, 20) or 'none'}."
+            )
+        pieces = [pd.DataFrame({name: _values(values)}) for name, values in (at or {}).items()]
+    else:
+        frame = as_frame(at)
+        for name in set(needed) - set(frame.columns):
+            if hint := nearest(name, [column for column in frame.columns if column not in known]):
+                raise ValueError(f"at has no column {name!r}.{hint} Rename it, or drop it.")
+        pieces = [frame[[name for name in frame.columns if name in known]]]
+    given = {name for piece in pieces for name in piece.columns}
+    for name in (name for name in needed if name not in given):
+        if not sample.typical_values(name):
+            raise ValueError(f"{name!r} has no typical value; give it one with at=.")
+        pieces.append(pd.DataFrame({name: list(sample.typical_values(name))}))
+    size = math.prod(map(len, pieces))
+    if not 0 < size <= max(MOST_COMBINATIONS, *map(len, pieces), 0):
+        raise ValueError(
+            f"The table would have {size:,} combinations of covariates; it needs from 1 to "
+            f"{MOST_COMBINATIONS:,}. Choose their values with at=."
+        )
+    grid = pd.DataFrame(index=range(1))
+    for piece in pieces:
+        grid = grid.merge(piece, how="cross")
+    if gaps := [name for name in needed if grid[name].isna().any()]:
+        raise ValueError(
+            f"at has missing values of {listing(gaps)}; fill them in or drop the rows."
+        )
+    return grid
+
+
+def _values(values: Any) -> list[Any]:
+    return list(values) if pd.api.types.is_list_like(values) else [values]
+
+
+def crossed_index(levels: pd.Index, others: pd.DataFrame) -> pd.Index:
+    """Each level with each row of `others`."""
+    if others.columns.empty and len(others) == 1:
+        return levels
+    if others.columns.empty:
+        others = pd.DataFrame({"row": range(len(others))})
+    left = levels.to_frame(index=False).iloc[pd.RangeIndex(len(levels)).repeat(len(others))]
+    right = pd.concat([others] * len(levels))
+    columns = [frame.iloc[:, i] for frame in (left, right) for i in range(frame.shape[1])]
+    return pd.MultiIndex.from_arrays(columns)

@@ -1,0 +1,216 @@
+"""An odds-product model's rows as arrays in working coordinates: the fitted ones, or new ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from relrisk._formulas.design import Design, columns_of
+from relrisk._formulas.expressions import Expression
+from relrisk._formulas.outcome import Outcome
+from relrisk._formulas.treatment import Dose, Levels
+from relrisk._numerics.basis import Basis, find_basis, gram_roots
+from relrisk._numerics.likelihood import Likelihood
+from relrisk._numerics.rows import Rows
+from relrisk._odds_product.design.identification import check_contrasts, check_population
+from relrisk._odds_product.design.spec import Spec
+from relrisk._records import record
+from relrisk._study.reading import measured
+from relrisk._study.selection import Selection
+from relrisk._tables.partitions import Parts
+from relrisk._tables.quantiles import quantiles
+from relrisk._tables.table import DESIGNS, Reader, Table
+from relrisk._tables.value_counts import merge, tally
+from relrisk._typing import Array
+
+
+@record("sample")
+@dataclass(frozen=True, eq=False)
+class Sample:
+    spec: Spec
+    selection: Selection
+    basis: Basis
+    counts: Array  # of people, by design and outcome
+    # Where tables of effects are read by default; each is found when it is first needed.
+    typical: dict[Any, tuple[Any, ...]]  # each covariate's categories, or its median
+    quartiles: dict[str, tuple[float, ...]]  # of each continuous dose
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.spec.outcome
+
+    @cached_property
+    def names(self) -> list[str]:
+        return self.spec.names
+
+    @cached_property
+    def rows(self) -> Rows:
+        return self.arrays(self.selection.table("This"))
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.spec.family, self.rows, self.basis.spread)
+
+    def arrays(self, table: Table) -> Rows:
+        return whitened(self.basis, self.spec.rows(self.selection.census, table))
+
+    def labelled(self, by: Any = None, cluster: Any = None) -> tuple[Rows, pd.Index | None]:
+        """The rows with their subgroups, and the subgroups' labels.
+
+        A Dask table's rows carry their clusters too, which are named here.
+        """
+        if by is None and cluster is None:
+            return self.rows, None
+        if not self.selection.is_distributed:
+            codes, labels = self.selection.groups(by, "by")
+            return replace(self.rows, group=codes), labels
+        from relrisk._tables.dask_table import labelled_rows
+
+        # A fresh sample, since the tasks must not carry the table.
+        arrays = Sample(
+            self.spec, self.selection.detached(), self.basis, self.counts, {}, {}
+        ).arrays
+        return labelled_rows(self.selection.source, self.selection.reader, arrays, by, cluster)
+
+    def detached(self, remove_data: bool = False) -> "Sample":
+        selection = self.selection.detached(remove_data)
+        if selection.tables is None and self.selection.tables is not None:
+            for name in self.covariates():
+                self.typical_values(name)
+            self.levels()
+        return replace(self, selection=selection)
+
+    def is_orthonormal(self) -> bool:
+        """Whether the formulas still give the designs that the basis was made for."""
+        if self.selection.tables is None:
+            return True
+        weight = self.rows.weights.sum()
+        grams = (self.rows.weigh(x) @ x.T / weight for x in self.rows.designs)
+        return all(np.allclose(gram, np.eye(len(gram)), atol=1e-4) for gram in grams)
+
+    def glm_design(self) -> Array:
+        """The effect columns and the nuisance ones, a row for each row."""
+        spec, table = self.spec, self.selection.table("The design matrix")
+        shown = self.levels()
+        contrast = spec.cohort.own(self.rows) - shown.positions[:, [shown.reference]]
+        effects = spec.effect.design.build(table)[spec.effect.columns] * (
+            spec.effect.loads.T @ contrast
+        )
+        if self.rows.level is not None:
+            effects[:, self.rows.level < 0] = np.nan
+        return np.vstack([effects, spec.nuisance.build(table)]).T
+
+    def covariates(self, n_designs: int = 2) -> list[Any]:
+        designs = self.spec.designs[:n_designs]
+        return list(dict.fromkeys(name for design in designs for name in design.columns))
+
+    def levels(self, chosen: Any = None) -> Levels:
+        return self.spec.treatment.levels(chosen, self._quartiles)
+
+    def typical_values(self, name: Any) -> tuple[Any, ...]:
+        if name not in self.typical:
+            self.typical[name] = _typical(name, self.spec.designs, self.selection.parts("at="))
+        return self.typical[name]
+
+    def predictor(self, n_designs: int = 2, own: bool = False) -> "Predictor":
+        """What new rows need, for the first designs, and for their `own` treatment if so asked."""
+        designs, treatment = self.spec.designs[:n_designs], self.spec.treatment
+        used = [factor.expression for design in designs for factor in design.factors.values()]
+        return Predictor(
+            new_reader(used + treatment.expressions * own), self.spec, self.basis, n_designs, own
+        )
+
+    def _quartiles(self, dose: Dose) -> tuple[float, ...]:
+        if dose.expression.code not in self.quartiles:
+
+            def values(table: Table) -> tuple[Array, Array | None]:
+                table = measured(dose.expression.columns, table)
+                return dose.values(table), table.count
+
+            found = quantiles(self.selection.parts("levels=").map(values), [0.25, 0.5, 0.75])
+            self.quartiles[dose.expression.code] = tuple(found.tolist())
+        return self.quartiles[dose.expression.code]
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """The way from new rows to arrays."""
+
+    reader: Reader
+    spec: Spec
+    basis: Basis
+    n_designs: int
+    own: bool
+
+    def rows(self, table: Table) -> Rows:
+        known: dict[str, Array] = {}
+        designs = tuple(
+            design.build(table, known) for design in self.spec.designs[: self.n_designs]
+        )
+        rows = Rows(self.basis.whiten(designs), np.zeros(len(table)))
+        treatment = self.spec.treatment
+        if not self.own:
+            return rows
+        if treatment.is_dose:
+            return replace(rows, dose=treatment.doses(table))
+        return replace(rows, level=treatment.codes(table))
+
+
+def new_reader(expressions: Sequence[Expression]) -> Reader:
+    for expression in expressions:
+        if not expression.rowwise:
+            raise ValueError(
+                f"{expression.name} depends on all the fitted rows, so it would mean something "
+                "else in new ones. Make it a column of the table, and fit again."
+            )
+    return Reader(tuple(columns_of(expressions)))
+
+
+def whitened(basis: Basis, rows: Rows) -> Rows:
+    return replace(rows, designs=basis.whiten(rows.designs))
+
+
+def mean_square_roots(found: Sequence[tuple[list[Array], float]]) -> list[Array]:
+    """From the `gram_roots` of each part."""
+    weight = sum(each for _, each in found)
+    return [np.vstack(own) / np.sqrt(weight) for own in zip(*(r for r, _ in found), strict=True)]
+
+
+def make_sample(spec: Spec, selection: Selection) -> Sample:
+    raw = selection.parts("A model").map(partial(spec.rows, selection.census))
+    roots, counts = zip(*raw.scan(lambda rows: (gram_roots(rows), _count(rows))), strict=True)
+    basis = find_basis(mean_square_roots(roots), spec.loadings(), spec.names)
+    sample = Sample(spec, selection, basis, np.sum(counts, axis=0), {}, {})
+    rows = vars(sample)["rows"] = raw.map(partial(whitened, basis)).rows()
+    if spec.combined:
+        check_population(spec, basis, rows, sample.counts)
+    check_contrasts(spec, basis, rows)
+    return sample
+
+
+def _count(rows: Rows) -> Array:
+    if rows.kind is None:
+        events = rows.outcome.sum() if rows.count is None else rows.outcome @ rows.count
+        return np.array(
+            [[(len(rows) if rows.count is None else rows.count.sum()) - events, events]]
+            + [[0, 0]] * 2
+        )
+    cells = 2 * rows.kind + rows.outcome.astype(np.int8)
+    return np.bincount(cells, rows.count, 2 * len(DESIGNS)).reshape(-1, 2).astype(float)
+
+
+def _typical(name: Any, designs: Sequence[Design], tables: Parts) -> tuple[Any, ...]:
+    for factor in (factor for design in designs for factor in design.factors.values()):
+        if factor.levels and factor.expression.is_column and factor.expression.columns == (name,):
+            return factor.levels
+    kind = tables.scan(lambda table: table.columns[name].kind)[0]
+    if kind == "numbers":
+        values = tables.map(lambda table: (table.columns[name].values, table.count))
+        return (float(quantiles(values, [0.5])[0]),)
+    if kind == "dates":
+        return ()
+    found = merge(tables.scan(lambda table: tally(table.columns[name])))
+    return tuple(found.values) if found.complete else ()

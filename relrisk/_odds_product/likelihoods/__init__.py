@@ -1,0 +1,1 @@
+"""The law of one row, given its linear predictors."""

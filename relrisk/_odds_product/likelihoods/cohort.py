@@ -1,0 +1,67 @@
+"""The likelihood of an outcome given treatment and covariates, for all three cohort models."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from relrisk._numerics.likelihood import Terms, Want
+from relrisk._numerics.rows import Rows
+from relrisk._typing import Array
+from relrisk.parameterization._surface import DifferenceSurface, RatioSurface, Surface, outer
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """The models differ only in their anchors."""
+
+    anchors: Array
+    positions: Array  # of the treatment's discrete levels, a column each
+    difference: bool = False
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return self.anchors.shape[1], 1
+
+    @property
+    def has_interior(self) -> bool:
+        """Whether some treatments, as doses do, lie between the anchors."""
+        levels = set(map(tuple, self.positions.T))
+        return not levels or not levels <= set(map(tuple, self.anchors))
+
+    def surface(self, predictors: Array) -> Surface:
+        kind = DifferenceSurface if self.difference else RatioSurface
+        return kind(self.anchors, predictors[: self.anchors.shape[1] + 1])
+
+    def own(self, rows: Rows) -> Array:
+        """The position of each row's own treatment."""
+        if rows.dose is not None:
+            return rows.dose
+        assert rows.level is not None
+        return self.positions.take(rows.level, axis=1)
+
+    def terms(self, rows: Rows, predictors: Array, want: Want) -> Terms:
+        return bernoulli(self.surface(predictors), self.own(rows), rows.outcome, want)
+
+    def guess(self, rows: Rows) -> Array:
+        weights = rows.population_weights
+        events = weights @ rows.outcome
+        logit = np.log((events + 0.5) / (max(weights.sum() - events, 0) + 0.5))
+        return np.append(np.zeros(self.anchors.shape[1]), len(self.anchors) * logit)
+
+
+def bernoulli(surface: Surface, position: Array, outcome: Array, want: Want) -> Terms:
+    """The terms of y log p + (1 − y) log(1 − p)."""
+    risk, spared = surface.risk(position), 1 - outcome
+    value = outcome * risk.log_p + spared * risk.log_q
+    if want == "value":
+        return Terms(value)
+    gradient = surface.gradient(position)
+    spared_odds = spared * risk.odds
+    residual = outcome - spared_odds  # (y − p) / (1 − p)
+    if want == "score":
+        return Terms(value, residual * gradient)
+    if want == "expected":
+        return Terms(value, residual * gradient, outer(gradient, risk.odds))
+    information = outer(gradient, spared_odds * (1 + risk.odds))
+    information -= surface.hessian(position, residual)
+    return Terms(value, residual * gradient, information)

@@ -1,0 +1,113 @@
+"""The odds product model of a binary treatment (Richardson, Robins and Wang 2017)."""
+
+from typing import Any
+
+from relrisk._formulas.treatment_coding import Coding
+from relrisk._odds_product.models.cohort import CohortModel
+from relrisk._records import record
+
+
+@record("binary")
+class BinaryOP(CohortModel):
+    """The relative risk, or the risk difference, of a binary treatment.
+
+    log(p₁/p₀), or arctanh(p₁ − p₀), is linear in covariates, and so is the log odds product,
+    logit p₀ + logit p₁. Any coefficients give risks between 0 and 1. Most users want
+    `from_formula`.
+
+    Parameters
+    ----------
+    endog, treatment, exog_rr, exog_nuisance, exog_propensity, reference, **options
+        As in `GOP`.
+    exog_rd : array_like, optional
+        In place of `exog_rr`, the design of the arctanh risk difference.
+
+    Examples
+    --------
+    >>> nhefs = relrisk.datasets.nhefs()
+    >>> result = relrisk.BinaryOP(nhefs["death"], nhefs["qsmk"]).fit()
+    >>> result.params.round(3).to_dict()
+    {'qsmk': 0.281, 'nuisance:Intercept': -2.679}
+    """
+
+    _title = "Odds product model"
+
+    def __init__(
+        self,
+        endog: Any,
+        treatment: Any,
+        exog_rr: Any = None,
+        exog_nuisance: Any = None,
+        exog_propensity: Any = None,
+        *,
+        exog_rd: Any = None,
+        reference: Any = None,
+        **options: Any,
+    ) -> None:
+        if exog_rr is not None and exog_rd is not None:
+            raise ValueError("Give exog_rr or exog_rd, not both.")
+        effect = {"rr": exog_rr} if exog_rd is None else {"rd": exog_rd}
+        exogs = effect | {"nuisance": exog_nuisance, "propensity": exog_propensity}
+        self._read_arrays(endog, treatment, exogs, Coding("binary", reference), **options)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        rr: str | None = None,
+        rd: str | None = None,
+        nuisance: str | None = None,
+        propensity: str | None = None,
+        event: Any = None,
+        reference: Any = None,
+        weights: Any = None,
+        freq_weights: Any = None,
+        sampling: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> "BinaryOP":
+        """Make the model from formulas. A formula is code, as it is in patsy.
+
+        Parameters
+        ----------
+        formula : str
+            ``"outcome ~ treatment"``. The outcome may be ``cases + noncases``.
+        rr : str, optional
+            The terms of the log relative risk; by default ``"1"``.
+        rd : str, optional
+            In place of `rr`, the terms of the arctanh risk difference.
+        data, nuisance, propensity, event, reference, weights, freq_weights
+            As in `GOP.from_formula`.
+        sampling, subset, missing
+            The same.
+
+        Returns
+        -------
+        BinaryOP
+
+        Examples
+        --------
+        >>> result = relrisk.BinaryOP.from_formula(
+        ...     "death ~ qsmk", relrisk.datasets.nhefs(), rr="sex",
+        ...     nuisance="sex + age + smokeyrs + wt71",
+        ... ).fit()
+        >>> result.params[["qsmk", "qsmk:sex"]].round(4).tolist()
+        [-0.0478, 0.0698]
+        """
+        if rr is not None and rd is not None:
+            raise ValueError("Give rr= for the relative risk or rd= for the difference, not both.")
+        effect = {"rr": "1" if rr is None else rr} if rd is None else {"rd": rd}
+        return cls.__new__(cls)._read(
+            formula,
+            data,
+            effect | {"nuisance": nuisance, "propensity": propensity},
+            Coding("binary", reference),
+            event=event,
+            weights=weights,
+            freq_weights=freq_weights,
+            sampling=sampling,
+            subset=subset,
+            missing=missing,
+        )

@@ -1,0 +1,117 @@
+"""The monotone odds product model, for one dose or two (Yin 2020, chapter 2)."""
+
+from typing import Any
+
+from relrisk._formulas.treatment_coding import Coding
+from relrisk._odds_product.models.cohort import CohortModel
+from relrisk._records import record
+
+
+@record("monotone")
+class MonotoneOP(CohortModel):
+    """Relative risks that are log-linear in a bounded dose.
+
+    The log relative risk is (dose − reference) times a linear function of covariates. The log
+    odds product of the risks at the dose's two bounds is linear too; with two doses, of the
+    risks at the four corners. Any coefficients give risks between 0 and 1 at every dose within
+    the bounds. Most users want `from_formula`.
+
+    Parameters
+    ----------
+    endog, treatment, exog_rr, exog_nuisance, exog_propensity, **options
+        As in `GOP`.
+    reference, bounds, scores : optional
+        As in `from_formula`.
+
+    Examples
+    --------
+    >>> wilms = relrisk.datasets.wilms()
+    >>> result = relrisk.MonotoneOP(wilms["relapse"], wilms["stage"]).fit()
+    >>> result.relative_risks()["estimate"].round(2).to_dict()
+    {2: 1.44, 3: 2.08, 4: 3.0}
+    """
+
+    _title = "Monotone odds product model"
+
+    def __init__(
+        self,
+        endog: Any,
+        treatment: Any,
+        exog_rr: Any = None,
+        exog_nuisance: Any = None,
+        exog_propensity: Any = None,
+        *,
+        reference: Any = None,
+        bounds: Any = None,
+        scores: Any = None,
+        **options: Any,
+    ) -> None:
+        exogs = {"rr": exog_rr, "nuisance": exog_nuisance, "propensity": exog_propensity}
+        coding = Coding("doses", reference, bounds, scores)
+        self._read_arrays(endog, treatment, exogs, coding, **options)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        rr: str = "1",
+        nuisance: str | None = None,
+        propensity: str | None = None,
+        bounds: Any = None,
+        scores: Any = None,
+        event: Any = None,
+        reference: Any = None,
+        weights: Any = None,
+        freq_weights: Any = None,
+        sampling: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> "MonotoneOP":
+        """Make the model from formulas. A formula is code, as it is in patsy.
+
+        Parameters
+        ----------
+        formula : str
+            ``"outcome ~ dose"``, or ``"outcome ~ a:b"`` for two. A dose is numeric, an ordered
+            categorical (scored 0, 1, ...), or labels with `scores`. For a curved or unbounded
+            one, write a bounded function such as ``np.arctan(dose)``; `bounds`, `reference` and
+            the levels in tables are then on that function's scale.
+        rr : str
+            The terms of the slope in the dose. With two doses each has its own coefficients, and
+            ``"a:age + b:sex"`` gives each its own terms.
+        bounds : (low, high), optional
+            By default the observed range. A dose outside it is an error, in prediction too.
+        scores : mapping, optional
+            A number for each label.
+        reference : optional
+            By default the lower bound. With two doses, this and the last two are mappings by dose.
+        data, nuisance, propensity, event, weights, freq_weights, sampling, subset, missing
+            As in `GOP.from_formula`.
+
+        Returns
+        -------
+        MonotoneOP
+
+        Examples
+        --------
+        >>> result = relrisk.MonotoneOP.from_formula(
+        ...     "died ~ class", titanic, rr="sex", nuisance="sex*age",
+        ...     scores={"1st": 0, "2nd": 1, "3rd": 2},
+        ... ).fit()
+        >>> list(result.params.index[:2])
+        ['class', 'class:sex[T.male]']
+        """
+        return cls.__new__(cls)._read(
+            formula,
+            data,
+            {"rr": rr, "nuisance": nuisance, "propensity": propensity},
+            Coding("doses", reference, bounds, scores),
+            event=event,
+            weights=weights,
+            freq_weights=freq_weights,
+            sampling=sampling,
+            subset=subset,
+            missing=missing,
+        )

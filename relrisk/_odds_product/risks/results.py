@@ -1,0 +1,374 @@
+"""What the fit of an odds-product model says of risks: conditional, marginal and row by row."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from relrisk._errors import check_choice, check_fraction
+from relrisk._formulas.treatment import Levels
+from relrisk._inference.estimate import Draws
+from relrisk._numerics.rows import Rows
+from relrisk._odds_product.design.covariate_grid import covariate_grid, crossed_index
+from relrisk._odds_product.design.sample import Sample
+from relrisk._odds_product.design.standard_population import read_population
+from relrisk._odds_product.risks.averages import Averages
+from relrisk._odds_product.risks.prediction import (
+    Layout,
+    Prediction,
+    new_rows,
+    point_values,
+    predict_partition,
+)
+from relrisk._odds_product.risks.quantities import Quantity
+from relrisk._results.results import Results
+from relrisk._results.standardized import Standardized, standardized
+from relrisk._results.uncertainty import BACK, Joint, Normal, Sampled, as_table, table_columns
+from relrisk._tables.data_source import as_frame, is_dask
+from relrisk._typing import Array
+
+_MOST_DRAWS = 4_000  # of a posterior, for work that visits every row
+_MOST_AVERAGES = 5_000
+
+
+class RiskResults(Results):
+    """The fit of an odds-product model, by any estimator."""
+
+    def relative_risks(
+        self, at: Any = None, *, levels: Any = None, alpha: float = 0.05, method: str | None = None
+    ) -> pd.DataFrame:
+        """Relative risks against the reference level, given the covariates.
+
+        Parameters
+        ----------
+        at : dict or DataFrame, optional
+            Values of covariates: every combination of a dict's, or each row of a frame. One that
+            is left out takes each of its categories, or its median.
+        levels : list, or mapping by treatment, optional
+            The levels or doses to show.
+        alpha : float
+            One less the level of the intervals.
+        method : {"wald", "profile"}, optional
+            As in `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by level and covariates, with ``estimate``, ``std_err`` (of the log),
+            ``lower``, ``upper`` and ``pvalue``, which profile limits leave out.
+
+        Examples
+        --------
+        >>> titanic_fit.relative_risks(at={"sex": "male", "age": 30})["estimate"].round(2).to_dict()
+        {('2nd', 'male', 30): 1.53, ('3rd', 'male', 30): 1.5}
+        """
+        return self._conditional("ratio", at, levels, alpha, method)
+
+    def risk_differences(
+        self, at: Any = None, *, levels: Any = None, alpha: float = 0.05, method: str | None = None
+    ) -> pd.DataFrame:
+        """Risk differences from the reference level, given the covariates.
+
+        The parameters and the table are those of `relative_risks`. Intervals and p-values are
+        made on the arctanh scale.
+
+        Examples
+        --------
+        >>> table = titanic_fit.risk_differences(at={"sex": "male", "age": 30})
+        >>> table["estimate"].round(2).tolist()
+        [0.3, 0.29]
+        """
+        return self._conditional("difference", at, levels, alpha, method)
+
+    def predict(self, data: Any = None, which: str = "risk", *, levels: Any = None) -> Any:
+        """Risks or relative risks in each row.
+
+        Parameters
+        ----------
+        data : table, optional
+            New rows; by default the fitted ones. A row with a missing value gets NaN.
+        which : {"risk", "risks", "rr"}
+            The risk at the row's own treatment; the risk at each level; or each level's risk
+            relative to the reference.
+        levels : list, or mapping by treatment, optional
+            The levels or doses for the last two.
+
+        Returns
+        -------
+        Series or DataFrame
+            With the index of the rows; lazy for a Dask table.
+
+        Examples
+        --------
+        >>> titanic_fit.predict({"sex": ["female"], "age": [30]}, "risks").round(2)
+        class   1st   2nd   3rd
+        0      0.03  0.11  0.56
+        """
+        quantity, labels = self._quantity_for(which, levels)
+        params, selection = self._fit.estimate.params, self._sample.selection
+        if is_dask(data) or (data is None and selection.is_distributed):
+            from relrisk._tables.dask_table import map_rows
+
+            predictor = self._sample.predictor(len(quantity.widths), quantity.own)
+            work = partial(
+                predict_partition,
+                predictor=predictor,
+                quantity=quantity,
+                params=params,
+                levels=labels,
+            )
+            self._flag(self.bse.to_numpy()[self._sample.spec.blocks[0]], "effect coefficients")
+            empty = Layout(pd.RangeIndex(0), [], labels).wide(np.zeros((len(quantity), 0)))
+            return map_rows(work, data, selection, predictor.reader.names, empty)
+        rows, layout = self._prediction_rows(data, quantity, labels)
+        posterior = self._fit.draws is not None and self._replicates is None
+        if (
+            posterior
+            or not self.converged
+            and (self._fit.estimate.boundary is None or self._effect_is_spoiled)
+        ):
+            return layout.wide(self._pointwise(quantity, rows, 0.05, "predictions")["estimate"])
+        return layout.wide(point_values(quantity, params, rows))
+
+    def get_prediction(
+        self, data: Any = None, which: str = "risk", *, levels: Any = None, alpha: float = 0.05
+    ) -> Prediction:
+        """`predict`, with standard errors and with intervals that stay in range.
+
+        Returns
+        -------
+        Prediction
+            Its ``summary_frame()`` has ``estimate``, ``std_err``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> new = {"class": ["1st"], "sex": ["female"], "age": [30]}
+        >>> titanic_fit.get_prediction(new).summary_frame().round(3)
+           estimate  std_err  lower  upper
+        0     0.033    0.015  0.014  0.078
+        """
+        if is_dask(data):
+            raise ValueError("get_prediction is not offered for a Dask table; use predict.")
+        quantity, labels = self._quantity_for(which, levels)
+        rows, layout = self._prediction_rows(data, quantity, labels)
+        return Prediction(
+            lambda a: self._pointwise(quantity, rows, a, "predictions"), layout, alpha
+        )
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The risk in each fitted row."""
+        return self.predict()
+
+    def standardize(
+        self,
+        data: Any = None,
+        by: Any = None,
+        *,
+        weights: Any = None,
+        levels: Any = None,
+        alpha: float = 0.05,
+    ) -> Standardized:
+        """The risks if everyone had each treatment, and their ratios and differences.
+
+        Parameters
+        ----------
+        data : table, optional
+            A standard population, taken as fixed. By default the fitted rows that represent the
+            population, with their weights; the errors then include the sampling of covariates.
+        by : str, list of str, Series or array, optional
+            Subgroups to standardize within.
+        weights : str, Series or array, optional
+            Weights of the rows of `data`.
+        levels : list, or mapping by treatment, optional
+            The levels or doses to show.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        Standardized
+            With the tables ``risks``, ``ratios`` and ``differences``.
+
+        Examples
+        --------
+        >>> titanic_fit.standardize().risks["estimate"].round(3).to_dict()
+        {'1st': 0.374, '2nd': 0.583, '3rd': 0.741}
+        """
+        check_fraction("alpha", alpha)
+        shown = self._sample.levels(levels)
+        risks, groups = self._marginal(shown.positions, data, by, weights)
+        found = standardized(risks, shown.labels, shown.reference, groups, alpha)
+        tables = found.risks, found.ratios, found.differences
+        self._flag(np.concatenate([table["std_err"] for table in tables]), "standardized effects")
+        return found
+
+    @property
+    def _sample(self) -> Sample:
+        return self.model._sample
+
+    @property
+    def _effect_is_spoiled(self) -> bool:
+        return bool(self.bse.iloc[self._sample.spec.blocks[0]].isna().any())
+
+    def _reproduces(self) -> bool:
+        return self._sample.is_orthonormal()
+
+    def _fitted_rows(self, by: Any = None) -> tuple[Any, pd.Index | None]:
+        self._sample.selection.parts("Standardizing")
+        return self._sample.labelled(by, self._fit.covariance.clusters)
+
+    def _row_scores(self) -> Any:
+        """The function from rows to the scores that the estimate's bread multiplies."""
+        return partial(self._sample.likelihood.on(None).slope_scores, self._fit.estimate.params)
+
+    def _quantity(
+        self, scale: str, positions: Array, own: bool = False, reference: Any = None
+    ) -> Quantity:
+        return Quantity(
+            self._sample.spec.cohort, self._sample.basis.spread, scale, positions, own, reference
+        )
+
+    def _contrasts(self, scale: str, shown: Levels) -> Quantity:
+        positions = shown.positions
+        return self._quantity(
+            scale, positions[:, shown.others], False, positions[:, shown.reference]
+        )
+
+    def _quantity_for(self, which: str, levels: Any) -> tuple[Quantity, pd.Index | None]:
+        check_choice("which", which, ("risk", "risks", "rr"))
+        if which == "risk":
+            if levels is not None:
+                raise ValueError('levels= goes with which="risks" or which="rr".')
+            return self._quantity("risk", self._sample.spec.treatment.positions[:, :0], True), None
+        shown = self._sample.levels(levels)
+        if which == "risks":
+            return self._quantity("risk", shown.positions), shown.labels
+        return self._contrasts("ratio", shown), shown.labels[shown.others]
+
+    def _prediction_rows(self, data: Any, quantity: Quantity, labels: Any) -> tuple[Rows, Layout]:
+        sample = self._sample
+        if data is not None:
+            return new_rows(
+                sample.predictor(len(quantity.widths), quantity.own), labels, as_frame(data)
+            )
+        table, rows = sample.selection.table("Prediction for the fitted rows"), sample.rows
+        firsts = table.firsts()
+        rows = rows if len(firsts) == len(rows) else rows.take(firsts)
+        places: Any = slice(None)
+        if quantity.own and rows.kind is not None and rows.level is not None:
+            places = np.flatnonzero(rows.level >= 0)  # the others have no treatment of their own
+            rows = rows.take(places)
+        return rows, Layout(table.index[table.places[firsts]], places, labels)
+
+    def _conditional(
+        self, scale: str, at: Any, levels: Any, alpha: float, method: str | None
+    ) -> pd.DataFrame:
+        sample = self._sample
+        shown = sample.levels(levels)
+        quantity = self._contrasts(scale, shown)
+        grid = covariate_grid(sample, at, sample.covariates(len(quantity.widths)))
+        rows = new_rows(sample.predictor(len(quantity.widths)), None, grid)[0]
+        index = crossed_index(shown.labels[shown.others], grid)
+        if method is not None:
+            check_choice("method", method, ("wald", "profile"))
+        if method != "profile":
+            result = self if method is None else self._with(draws=None)
+            found = result._pointwise(quantity, rows, alpha, f"{scale}s")
+            return as_table({name: values.ravel() for name, values in found.items()}, index, scale)
+        if not quantity.is_linear:
+            raise ValueError(
+                f"Profile limits are offered for the model's own effect, not a {scale}."
+            )
+        gradients = np.vstack(list(quantity.gradients(self._fit.estimate.params, rows)[1]))
+        found = table_columns(self._normal(gradients), scale, alpha, False)
+        found["lower"], found["upper"] = BACK[scale](self._profile(gradients, alpha))
+        return as_table(found, index, scale)
+
+    def _pointwise(
+        self, quantity: Quantity, rows: Rows, alpha: float, what: str
+    ) -> dict[str, Array]:
+        """The columns of a table, each with a line for every treatment."""
+        estimate, draws = self._fit.estimate, self._fit.draws
+        if draws is not None and not quantity.is_linear:
+            draws = _thinned(draws)
+        names = ["estimate", "std_err", "lower", "upper", "pvalue"][
+            : 4 + (quantity.scale != "risk")
+        ]
+
+        def work(block: Rows) -> Array:
+            values, gradients = quantity.gradients(estimate.params, block)
+            gradients = gradients.reshape(values.size, -1)
+            found: Any = Normal(values.ravel(), estimate.std_err(gradients))
+            if draws is not None:
+                sampled = quantity.at_draws(draws.params, block).reshape(len(draws.params), -1)
+                found = Sampled(sampled, None if draws.seeds is None else found.values)
+            columns = table_columns(
+                found.without(estimate.spoiled(gradients)), quantity.scale, alpha, len(names) > 4
+            )
+            return np.array(list(columns.values())).reshape(len(names), *values.shape)
+
+        width = len(quantity) * (len(estimate.params) + (0 if draws is None else len(draws.params)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            stacked = (
+                rows.stack(work, width) if len(rows) else np.zeros((len(names), len(quantity), 0))
+            )
+        self._flag(stacked[1], what)
+        return dict(zip(names, stacked, strict=True))
+
+    def _marginal(
+        self,
+        positions: Array,
+        data: Any = None,
+        by: Any = None,
+        weights: Any = None,
+        own: bool = False,
+    ) -> tuple[Joint, pd.Index | None]:
+        """The standardized risks at some treatments, and then at each row's `own` if asked."""
+        sample, estimate, covariance = self._sample, self._fit.estimate, self._fit.covariance
+        quantity = self._quantity("mean", positions, own)
+        if data is not None:
+            rows, groups = read_population(sample, quantity, data, by, weights)
+        elif weights is not None:
+            raise ValueError("weights= goes with data=; the fitted rows keep the fit's weights.")
+        else:
+            rows, groups = self._fitted_rows(by)
+            if own and rows.kind is not None and np.min(rows.level) < 0:
+                raise ValueError("This needs each row's own exposure, which two-phase rows lack.")
+        averages = Averages(quantity, 1 if groups is None else len(groups))
+        if averages.n_groups * len(quantity) > _MOST_AVERAGES:
+            raise ValueError(
+                f"by= makes {averages.n_groups:,} subgroups of {len(quantity)} levels; the limit "
+                f"is {_MOST_AVERAGES:,} in all. Group its values."
+            )
+        if data is None and self._fit.draws is None:
+            means, gradients, root = averages.over_sample(
+                estimate, covariance, self._row_scores(), rows
+            )
+            return Joint(means, gradients, estimate, root), groups
+        means, gradients, _ = averages.with_gradients(estimate.params, rows)
+        if self._fit.draws is None:
+            return Joint(means, gradients, estimate, gradients @ estimate.root), groups
+        draws = _thinned(self._fit.draws)
+        resampled = self._resamples(draws, rows) if data is None else [rows] * len(draws.params)
+        values = np.array(list(map(averages.values, draws.params, resampled)))
+        centre = None if draws.seeds is None else means
+        return Joint(means, gradients, estimate, None, Sampled(values, centre)), groups
+
+    def _resamples(self, draws: Draws, rows: Rows) -> Any:
+        """The rows of each replicate; for a posterior, of Rubin's (1981) Bayesian bootstrap."""
+        if draws.seeds is None:
+            rng = np.random.default_rng(0)
+            return (replace(rows, weight=rng.gamma(rows.counts)) for _ in draws.params)
+        sampling = self._fit.covariance.sampling
+        assert sampling is not None
+        factors = (sampling.resample(rows, np.random.default_rng(s)) for s in draws.seeds.tolist())
+        return (replace(rows, weight=rows.weights * factor) for factor in factors)
+
+
+def _thinned(draws: Draws) -> Draws:
+    if draws.seeds is not None:
+        return draws
+    return replace(draws, params=draws.params[:: -(-len(draws.params) // _MOST_DRAWS)])

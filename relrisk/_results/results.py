@@ -1,0 +1,445 @@
+"""What every result has: named coefficients, their errors and tests, a summary, and saving."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from relrisk._errors import NotApplicable, check_choice, check_count, warn
+from relrisk._inference.bootstrap import Refit, replicate
+from relrisk._inference.covariance import Covariance
+from relrisk._inference.design_variance import Independent
+from relrisk._inference.estimate import Draws, Estimate
+from relrisk._records import record
+from relrisk._results import storage
+from relrisk._results.coefficients import Block, coefficient_frame, coefficient_grids
+from relrisk._results.diagnosis import describe_replicates
+from relrisk._results.hypotheses import Hypotheses, quadratic_form
+from relrisk._results.summary import FrameSummary, Grid, Summary, facts_grid
+from relrisk._results.uncertainty import Normal, Sampled, Uncertain
+from relrisk._typing import Array
+
+
+@record("fit")
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What an estimator found."""
+
+    estimator: str
+    estimate: Estimate
+    covariance: Covariance
+    to_named: Array
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    draws: Draws | None = None  # if so, intervals are their percentiles
+    details: Any = None  # the estimator's own
+
+
+class Results(Hypotheses, LikelihoodModelResults):
+    """Estimates, with statsmodels' interface.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        By coefficient. The last three are NaN for one that diverges or is pinned.
+    nobs : float
+        The number of people.
+    cov_type : str
+        The kind of covariance.
+    mle_retvals : dict
+        Whether the fit ``"converged"``, and in how many ``"iterations"``.
+    """
+
+    use_t = False
+    scale = 1.0
+
+    def __init__(self, model: Any, fit: Fit) -> None:
+        self.model, self._fit = model._naming(fit.names), fit
+        self._terms = fit.terms
+        self.params = self._series(fit.to_named @ fit.estimate.params)
+
+    def __getstate__(self) -> dict[str, Any]:
+        whole = self._stripped(
+            self.model._selection.tables is None or self.model._selection.is_distributed
+        )
+        return {"model": whole.model, "fit": whole._fit}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Results.__init__(self, state["model"], state["fit"])
+
+    def __repr__(self) -> str:
+        return f"<{self.model._title}, by {self._fit.estimator}: see .summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._series(self._fit.estimate.std_err(self._fit.to_named))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._series(self._linear(self._fit.to_named).pvalues())
+
+    @property
+    def nobs(self) -> float:
+        nobs = self.model._selection.census.nobs
+        return int(nobs) if float(nobs).is_integer() else float(nobs)
+
+    @property
+    def df_model(self) -> int:
+        return len(self.params) - any(name.endswith("Intercept") for name in self._fit.names)
+
+    @property
+    def df_resid(self) -> float:
+        return self.nobs - len(self.params)
+
+    @property
+    def cov_type(self) -> str:
+        return self._fit.covariance.kind if self._replicates is None else "bootstrap"
+
+    @property
+    def cov_kwds(self) -> dict[str, Any]:
+        return {"description": self._fit.covariance.description}
+
+    @property
+    def converged(self) -> bool:
+        return self._fit.estimate.converged
+
+    @property
+    def mle_retvals(self) -> dict[str, Any]:
+        return {"converged": self.converged, "iterations": self._fit.estimate.iterations}
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        return self.cov_params()
+
+    @property
+    def llf(self) -> float:
+        raise self._no_likelihood()
+
+    llnull = aic = bic = llf
+
+    def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
+        """Not offered, since this estimator maximises no likelihood."""
+        raise self._no_likelihood()
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Not offered by this estimator."""
+        raise NotApplicable(f"A fit by {self._fit.estimator} has no risks to predict for each row.")
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+        """The covariance of the coefficients.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            Linear combinations of them, a row each, to give the covariance of instead.
+        column : list, optional
+            The names or places of the coefficients that are wanted.
+
+        Returns
+        -------
+        DataFrame, or ndarray with `r_matrix`
+            NaN for a coefficient that diverges or is pinned.
+
+        Examples
+        --------
+        >>> titanic_fit.cov_params().shape
+        (9, 9)
+        """
+        estimate, to_named, index = self._fit.estimate, self._fit.to_named, self.params.index
+        if r_matrix is not None:
+            return estimate.covariance(np.atleast_2d(r_matrix) @ to_named)
+        frame = pd.DataFrame(estimate.covariance(to_named), index, index)
+        if column is None:
+            return frame
+        names = index[column] if np.asarray(column).dtype.kind == "i" else column
+        return frame.loc[names, names]
+
+    def conf_int(self, alpha: float = 0.05, *, method: str | None = None) -> pd.DataFrame:
+        """Intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level.
+        method : {"wald", "profile"}, optional
+            By default Wald's, or percentiles after `bootstrap` or `fit_bayes`. ``"profile"``
+            gives the likelihood-ratio limits of a maximum likelihood fit, which are infinite
+            where the data set no limit.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper in column 1.
+
+        Examples
+        --------
+        >>> titanic_fit.conf_int(method="profile").loc["class[T.2nd]"].round(2).tolist()
+        [0.36, 2.53]
+        """
+        return pd.DataFrame(self._limits(self._fit.to_named, alpha, method).T, self.params.index)
+
+    def bootstrap(
+        self, n_reps: int = 1000, seed: Any = None, n_jobs: int | None = None, *, strata: Any = None
+    ) -> Any:
+        """The same fit, with errors and percentile intervals from the bootstrap.
+
+        Rows are resampled as they were sampled: by cluster, by design, within cases and controls.
+
+        Parameters
+        ----------
+        n_reps : int
+            The number of resamples.
+        seed : int or Generator, optional
+            The answer for a seed is the same at any `n_jobs`.
+        n_jobs : int, optional
+            The number of joblib workers.
+        strata : str, Series or array, optional
+            Groups of a fixed size, such as studies, to resample within.
+
+        Returns
+        -------
+        result
+            Of this class. Its `conf_int` and its tables of effects give percentile intervals,
+            `draws` holds the replicates, and `n_failed` counts those that had no estimate.
+
+        Examples
+        --------
+        >>> resampled = titanic_fit.bootstrap(n_reps=20, seed=1)
+        >>> len(resampled.draws) + resampled.n_failed
+        20
+        """
+        check_count("n_reps", n_reps, 2)
+        self.model._selection.table("The bootstrap")
+        if self._fit.estimate.boundary is None and not self.converged:
+            raise ValueError("This fit did not converge, so there is no estimate to bootstrap.")
+        sampling = self._fit.covariance.sampling
+        if strata is not None:
+            if not isinstance(sampling, Independent):
+                raise ValueError(
+                    "strata= is for independent rows; clusters or a design say how to resample."
+                )
+            sampling = Independent(self.model._selection.groups(strata, "strata")[0])
+        draws, n_lacking = replicate(self._refit(sampling), n_reps, seed, n_jobs)
+        notes = (*describe_replicates(draws, n_lacking), *self._bootstrap_caveats())
+        for note in notes:
+            warn(note, ConvergenceWarning if draws.n_failed else UserWarning)
+        if len(draws.params) < 2:
+            raise ValueError(
+                f"{draws.n_failed:,} of {n_reps:,} replicates failed; too few are left."
+            )
+        description = f"bootstrap, {n_reps:,} replicates, {draws.n_failed:,} failed"
+        return self._with(
+            estimate=replace(self._fit.estimate, root=draws.root()),
+            covariance=replace(self._fit.covariance, sampling=sampling, description=description),
+            notes=self._fit.notes + notes,
+            draws=draws,
+        )
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The coefficients of each bootstrap replicate, or of each posterior draw."""
+        if self._fit.draws is None:
+            raise NotApplicable("Only the results of bootstrap() and fit_bayes() have draws.")
+        return pd.DataFrame(
+            self._fit.draws.params @ self._fit.to_named.T, columns=self.params.index
+        )
+
+    @property
+    def n_failed(self) -> int:
+        """How many bootstrap replicates had no estimate."""
+        if self._replicates is None:
+            raise NotApplicable("Only the result of bootstrap() has failed replicates.")
+        return self._replicates.n_failed
+
+    def summary(
+        self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
+    ) -> Summary:
+        """The fit in tables, effects first.
+
+        Parameters
+        ----------
+        yname, xname : optional
+            Other names for the outcome, and for the coefficients.
+        title : str, optional
+            Another title.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has ``as_html()``, ``as_latex()`` and ``as_csv()``.
+
+        Examples
+        --------
+        >>> print(titanic_fit.summary())
+        Generalized odds product model
+        ...
+        """
+        facts = self._facts()
+        facts[0] = facts[0] if yname is None else (facts[0][0], str(yname))
+        header = facts_grid(title or self.model._title, facts)
+        grids = self._coefficient_grids(self._coefficients(alpha, xname))
+        return Summary(
+            [header, *self.model._grids(), *grids, *self._more_grids(alpha)], self._fit.notes
+        )
+
+    def summary2(
+        self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
+    ) -> FrameSummary:
+        """`summary`, with its facts and its coefficients as DataFrames in ``tables``."""
+        frames = [pd.DataFrame(self._facts()), self._coefficients(alpha, xname)]
+        return FrameSummary(self.summary(yname, xname, title, alpha), frames)
+
+    def save(self, path: Any, remove_data: bool = False) -> None:
+        """Write the result to a file that `relrisk.load` opens, in this release or a later one.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            If the write fails, an earlier file is left as it was.
+        remove_data : bool
+            Whether to leave out the rows. The result still summarizes, tests and predicts.
+
+        Examples
+        --------
+        >>> import io
+        >>> titanic_fit.save(io.BytesIO(), remove_data=True)
+        """
+        storage.save(self._stripped(True) if remove_data else self, path)
+
+    @classmethod
+    def load(cls, path: Any) -> Any:
+        """`relrisk.load`."""
+        return storage.load(path)
+
+    def remove_data(self) -> None:
+        """Drop the rows from this result, though not from the model that gave it."""
+        self.__dict__.update(vars(self._stripped(True)))
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, list(self._fit.names))
+
+    def _with(self, model: Any = None, **changes: Any) -> Any:
+        changed = object.__new__(type(self))
+        changed.__dict__.update(vars(self))
+        Results.__init__(changed, model or self.model, replace(self._fit, **changes))
+        return changed
+
+    def _stripped(self, remove_data: bool) -> Any:
+        """Without the columns that were not used, or without any rows."""
+        covariance = (
+            replace(self._fit.covariance, sampling=None) if remove_data else self._fit.covariance
+        )
+        return self._with(self.model._detached(remove_data), covariance=covariance)
+
+    @property
+    def _replicates(self) -> Draws | None:
+        draws = self._fit.draws
+        return draws if draws is not None and draws.seeds is not None else None
+
+    def _no_likelihood(self) -> NotApplicable:
+        return NotApplicable(
+            f"A fit by {self._fit.estimator} has no maximum likelihood, and so no likelihood-ratio "
+            "test, profile limits or information criteria. Use wald_test, or the result of fit()."
+        )
+
+    def _refit(self, sampling: Any) -> Refit:
+        raise NotApplicable(f"A fit by {self._fit.estimator} has no bootstrap.")
+
+    def _bootstrap_caveats(self) -> list[str]:
+        return []
+
+    def _profile(self, gradients: Array, alpha: float) -> Array:
+        raise self._no_likelihood()
+
+    def _normal(self, gradients: Array) -> Normal:
+        estimate = self._fit.estimate
+        return Normal(gradients @ estimate.params, estimate.std_err(gradients))
+
+    def _linear(self, gradients: Array) -> Uncertain:
+        """Linear functions of the working parameters."""
+        estimate, draws = self._fit.estimate, self._fit.draws
+        if draws is None:
+            return self._normal(gradients)
+        centre = None if draws.seeds is None else gradients @ estimate.params
+        return Sampled(draws.params @ gradients.T, centre).without(estimate.spoiled(gradients))
+
+    def _limits(self, gradients: Array, alpha: float, method: str | None) -> Array:
+        if method is None:
+            return self._linear(gradients).limits(alpha)
+        check_choice("method", method, ("wald", "profile"))
+        return (
+            self._normal(gradients).limits(alpha)
+            if method == "wald"
+            else self._profile(gradients, alpha)
+        )
+
+    def _wald(self, matrix: Array) -> Normal:
+        found = self._normal(matrix @ self._fit.to_named)
+        self._flag(found.errors, "contrasts")
+        return found
+
+    def _joint(self, matrix: Array, targets: Array) -> tuple[float, int, float]:
+        found = self._wald(matrix)
+        if np.isnan(found.errors).any():
+            return np.nan, len(matrix), np.inf
+        gradients, estimate = matrix @ self._fit.to_named, self._fit.estimate
+        statistic, rank = quadratic_form(found.values - targets, gradients @ estimate.root)
+        if np.isnan(statistic):
+            warn("No test exists: the hypotheses contradict each other, or have no variance.")
+        return statistic, rank, np.inf
+
+    def _flag(self, errors: Array, what: str) -> None:
+        """Say so if some of a table has no interval, or none of it can be trusted."""
+        if self._fit.estimate.boundary is not None and (n_spoiled := np.isnan(errors).sum()):
+            warn(
+                f"{n_spoiled:,} of {errors.size:,} {what} depend on coefficients that diverge or "
+                "are pinned, and have no Wald interval or p-value. The summary names them.",
+                ConvergenceWarning,
+            )
+        elif self._fit.estimate.boundary is None and not self.converged:
+            warn(f"These {what} come from a fit that did not converge.", ConvergenceWarning)
+
+    def _coefficients(self, alpha: float, names: Sequence[str] | None) -> pd.DataFrame:
+        if names is not None and len(names) != len(self.params):
+            raise ValueError(f"xname must have {len(self.params)} names, not {len(names)}.")
+        return coefficient_frame(self._linear(self._fit.to_named), names or self._fit.names, alpha)
+
+    def _coefficient_grids(self, frame: pd.DataFrame) -> list[Grid]:
+        return coefficient_grids(frame, self._blocks(), self._conditions())
+
+    def _conditions(self) -> list[str]:
+        """Of each coefficient: "diverges", "pinned" or ""."""
+        boundary, to_named = self._fit.estimate.boundary, self._fit.to_named
+        if boundary is None:
+            return [""] * len(to_named)
+        return np.select(
+            [boundary.diverges(to_named), boundary.pins(to_named)], ["diverges", "pinned"], ""
+        ).tolist()
+
+    def _blocks(self) -> list[Block]:
+        return self.model._blocks()
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [
+            *self.model._facts(),
+            ("Estimator", self._fit.estimator),
+            ("Covariance", self._fit.covariance.description),
+            ("Converged", "yes" if self.converged else "NO: see the note"),
+        ]
+
+    def _more_grids(self, alpha: float) -> list[Grid]:
+        return []

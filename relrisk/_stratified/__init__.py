@@ -1,0 +1,1 @@
+"""Analyses within strata or matched sets."""

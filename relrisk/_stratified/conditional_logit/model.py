@@ -1,0 +1,240 @@
+"""Logistic regression within matched sets (Breslow and Day 1980, chapter 7)."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from relrisk._errors import check_choice, check_count
+from relrisk._inference.covariance import Covariance
+from relrisk._inference.design_variance import Independent, Sampling
+from relrisk._numerics.likelihood import Terms
+from relrisk._numerics.newton import MAXITER
+from relrisk._records import record
+from relrisk._results.coefficients import Block
+from relrisk._results.diagnosis import diagnose
+from relrisk._results.model import Model, announce
+from relrisk._results.results import Fit
+from relrisk._stratified.conditional_logit.maximum import estimate_conditional
+from relrisk._stratified.conditional_logit.results import ConditionalResults, independent_units
+from relrisk._stratified.conditional_logit.sample import Matched, read_matched
+from relrisk._study.arrays import Assembly
+from relrisk._typing import Array
+
+
+@record("conditional logit")
+class ConditionalLogit(Model):
+    """Odds ratios from matched sets or strata, by the exact conditional likelihood.
+
+    Each set has its own intercept, which drops out given the set's number of cases. A set may
+    have any mix of cases and controls. Where controls were drawn from those at risk when their
+    case arose, the odds ratios are rate ratios. Most users want `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome; or two columns, that count cases and controls.
+    exog : array_like
+        The covariates. They need no intercept.
+    strata, event, freq_weights, subset, missing
+        As in `from_formula`.
+
+    Examples
+    --------
+    >>> infert = relrisk.datasets.infert()
+    >>> model = relrisk.ConditionalLogit(
+    ...     infert["case"], infert[["spontaneous", "induced"]], strata=infert["stratum"]
+    ... )
+    >>> model.exog_names
+    ['spontaneous', 'induced']
+    """
+
+    _title = "Conditional logistic regression"
+    _sample: Matched
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        strata: Any,
+        event: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
+        missing: str = "raise",
+    ) -> None:
+        table = Assembly(endog)
+        outcome = " + ".join(table.variables(endog, "endog", "y", ("cases", "controls")))
+        formula = f"{outcome} ~ {table.terms(exog, 'exog', 'x') or 1}"
+        options = {"freq_weights": freq_weights, "subset": subset, "missing": missing}
+        self._adopt(read_matched(formula, table.frame(), strata, event, **options), formula)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        strata: Any = None,
+        event: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> "ConditionalLogit":
+        """Make the model from a formula. A formula is code, as it is in patsy.
+
+        Parameters
+        ----------
+        formula : str
+            ``"case ~ exposed + age"``, or ``"cases + controls ~ ..."`` for grouped counts. A term
+            that is constant within every set is refused, unless it modifies another's effect,
+            as a matched ``sex`` does in ``exposed*sex``.
+        data : table
+            A pandas or polars data frame, a pyarrow table or a dict of columns.
+        strata : str, list of str, Series or array
+            Each row's matched set; or several columns, whose combinations are the sets.
+        event : optional
+            The outcome's label for a case.
+        freq_weights : str, Series or array, optional
+            How many members of its set each row stands for. They do not repeat whole sets.
+        subset : str, Series or array, optional
+            The rows to use.
+        missing : {"drop", "raise"}
+            What to do with a row that lacks a value. The rest of its set stays.
+
+        Returns
+        -------
+        ConditionalLogit
+
+        Examples
+        --------
+        >>> result = relrisk.ConditionalLogit.from_formula(
+        ...     "case ~ alcohol + tobacco", relrisk.datasets.esoph(), strata="age_group"
+        ... ).fit()
+        >>> result.params.round(4).to_dict()
+        {'alcohol': 1.0591, 'tobacco': 0.436}
+        """
+        options = {"freq_weights": freq_weights, "subset": subset, "missing": missing}
+        sample = read_matched(formula, data, strata, event, **options)
+        return cls.__new__(cls)._adopt(sample, formula)
+
+    def fit(
+        self,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        method: str = "newton",
+        start_params: Any = None,
+        maxiter: int = MAXITER,
+        *,
+        disp: Any = None,
+    ) -> ConditionalResults:
+        """Maximum conditional likelihood.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "eim", "HC0", "HC1", "cluster", "opg"}
+            The inverse of the information, whose observed and expected forms are equal here; a
+            sandwich; or the inverse of the outer product of scores. The last four take each set
+            as one observation, and so need many sets.
+        cov_kwds : dict, optional
+            For clusters of whole sets, ``{"groups": labels}``: a column name, a Series or an
+            array. ``"use_correction": False`` leaves out the small-sample factor.
+        method : {"newton"}
+            The likelihood is concave, so no other is needed.
+        start_params : array_like, optional
+            Where to start.
+        maxiter : int
+            The most steps.
+        disp
+            Accepted as in statsmodels. Fitting prints nothing.
+
+        Returns
+        -------
+        ConditionalResults
+
+        Warns
+        -----
+        ConvergenceWarning
+            If a covariate separates the cases from their controls, or `maxiter` is reached.
+
+        Examples
+        --------
+        >>> model = relrisk.ConditionalLogit.from_formula(
+        ...     "case ~ spontaneous + induced", relrisk.datasets.infert(), strata="stratum"
+        ... )
+        >>> model.fit().bse.round(4).to_dict()
+        {'spontaneous': 0.3524, 'induced': 0.3607}
+        """
+        check_choice("method", method, ("newton",))
+        check_count("maxiter", maxiter, 0)
+        sample, names = self._sample, tuple(self._sample.names)
+        sample.selection.parts("Fitting")
+        covariance, sampling = self._set_covariance(cov_type, cov_kwds)
+        start = np.zeros(len(names))
+        if start_params is not None:
+            start = self._working(start_params, "start_params")
+        estimate, llf = estimate_conditional(
+            sample.likelihood, covariance, sampling, start, maxiter
+        )
+        remedy = 'Use conf_int(method="profile") for likelihood-ratio limits.'
+        to_named, terms = sample.basis.to_named, tuple(sample.design.terms)
+        notes = diagnose(estimate, to_named, names, len(names), remedy * (cov_type != "cluster"))
+        fit = Fit("maximum likelihood", estimate, covariance, to_named, names, terms)
+        return ConditionalResults(self, replace(fit, notes=announce(notes), details={"llf": llf}))
+
+    def loglike(self, params: Any) -> float:
+        """The conditional log-likelihood of the coefficients, in the order of `exog_names`."""
+        return float(self._evaluate(params).value)
+
+    def score(self, params: Any) -> Array:
+        """The gradient of `loglike`."""
+        return self._evaluate(params).score @ self._sample.basis.to_working
+
+    def hessian(self, params: Any) -> Array:
+        """The second derivatives of `loglike`."""
+        to_working = self._sample.basis.to_working
+        return -to_working.T @ self._evaluate(params).information @ to_working
+
+    @property
+    def endog(self) -> Array:
+        """The outcome, 1 for a case. A row of grouped counts is two rows here."""
+        return self._sample.outcome.values(self._selection.table("endog"))
+
+    @property
+    def exog(self) -> Array:
+        """The covariates of the same rows, a column for each coefficient."""
+        return self._sample.design.build(self._selection.table("exog")).T
+
+    def _evaluate(self, params: Any) -> Terms:
+        return self._sample.likelihood.evaluate(self._working(params))
+
+    def _set_covariance(self, cov_type: str, cov_kwds: Any) -> tuple[Covariance, Sampling]:
+        """The covariance, with a small-sample factor that counts sets; and how they were drawn."""
+        sample = self._sample
+        n_params, n_sets = len(sample.names), sample.n_informative
+        covariance = self._covariance(cov_type, cov_kwds, n_params)
+        if cov_type in ("nonrobust", "eim"):
+            return covariance, Independent()
+        sampling = independent_units(sample, covariance.sampling, f"cov_type={cov_type!r}")
+        if cov_type == "HC1" or getattr(sampling, "corrected", False):
+            factor = (n_sets - (cov_type == "cluster")) / (n_sets - n_params)
+            covariance = replace(covariance, factor=factor)
+        return covariance, sampling
+
+    def _facts(self) -> list[tuple[str, str]]:
+        sample = self._sample
+        one_sided = sample.n_sets - sample.n_informative
+        facts = [
+            ("Event", sample.outcome.event),
+            *self._selection.facts(),
+            ("Events", f"{sample.n_cases:,.0f}"),
+            ("Matched sets", f"{sample.n_sets:,}"),
+            ("Sets with no information", f"{one_sided + sample.n_uniform:,}"),
+            ("Sets with one outcome", f"{one_sided:,}"),
+            ("Sets of identical members", f"{sample.n_uniform:,}"),
+        ]
+        return facts + [("Absorbed by the sets", term) for term in sample.absorbed]
+
+    def _blocks(self) -> list[Block]:
+        return [Block("Log odds ratio", slice(None), "Odds ratio")]

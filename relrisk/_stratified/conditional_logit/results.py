@@ -1,0 +1,123 @@
+"""The results of a conditional logistic regression."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from relrisk._errors import NotApplicable, warn
+from relrisk._inference.bootstrap import Refit
+from relrisk._inference.design_variance import Clusters, Sampling
+from relrisk._numerics.rows import Rows
+from relrisk._records import record
+from relrisk._results.likelihood import LikelihoodResults
+from relrisk._results.uncertainty import effect_table
+from relrisk._stratified.conditional_logit.likelihood import Conditional
+from relrisk._stratified.conditional_logit.maximum import refit_conditional
+from relrisk._stratified.conditional_logit.sample import Matched
+
+_FEW = 20  # independent units
+
+
+@record("conditional logit results")
+class ConditionalResults(LikelihoodResults):
+    """The fit of a `ConditionalLogit`. Its `params` are log odds ratios."""
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The odds ratio of each coefficient.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_err`` (of the log), ``lower``, ``upper`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> result = relrisk.ConditionalLogit.from_formula(
+        ...     "case ~ spontaneous + induced", relrisk.datasets.infert(), strata="stratum"
+        ... ).fit()
+        >>> result.odds_ratios()["estimate"].round(2).to_dict()
+        {'spontaneous': 7.29, 'induced': 4.09}
+        """
+        found = self._linear(self._fit.to_named)
+        self._flag(found.errors, "odds ratios")
+        return effect_table(found, self.params.index, "ratio", alpha)
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Not offered."""
+        raise NotApplicable(
+            "A conditional likelihood leaves each set's baseline risk unknown, so it predicts no "
+            "risks. Use odds_ratios(), or t_test for a combination of the coefficients."
+        )
+
+    @property
+    def df_model(self) -> int:
+        return len(self.params)
+
+    @property
+    def _sample(self) -> Matched:
+        return self.model._sample
+
+    def _objective(self) -> Conditional:
+        return self._sample.likelihood
+
+    def _null_maximum(self) -> float:
+        return float(self._objective().evaluate(np.zeros(len(self.params)), "value").value)
+
+    def _contains(self, restricted: Any) -> bool:
+        if not isinstance(restricted, ConditionalResults):
+            return False
+        large, small = self._sample, restricted._sample
+        if large.codes is None or small.codes is None:
+            same_sets = np.isclose(self.llnull, restricted.llnull, rtol=1e-12)
+            return bool(same_sets) and set(small.names) <= set(large.names)
+        wide, narrow = large.rows, small.rows
+        if not (
+            np.array_equal(wide.outcome, narrow.outcome)
+            and np.array_equal(wide.counts, narrow.counts)
+            and np.array_equal(*(pd.factorize(rows.group)[0] for rows in (wide, narrow)))
+        ):
+            return False
+        x, z = wide.designs[0], narrow.designs[0]  # which are orthonormal
+        return np.allclose(z @ wide.weigh(x).T @ x / wide.counts.sum(), z, atol=1e-5)
+
+    def _refit(self, sampling: Any) -> Refit:
+        sample, params = self._sample, self._fit.estimate.params
+        if not self.converged:
+            raise ValueError(
+                "A coefficient diverges, as it would in every resample. Use "
+                'conf_int(method="profile") for likelihood-ratio limits.'
+            )
+        solve = partial(refit_conditional, sample.likelihood, params)
+        sets = Rows((), np.zeros(sample.n_informative))
+        return Refit(solve, sets, independent_units(sample, sampling, "The bootstrap"))
+
+    def _reproduces(self) -> bool:
+        """Whether the formula still gives the likelihood that was maximised."""
+        if self._sample.codes is None:
+            return True
+        value = self._objective().evaluate(self._fit.estimate.params, "value").value
+        return bool(np.isclose(value, self.llf, rtol=1e-9))
+
+
+def independent_units(sample: Matched, sampling: Any, what: str) -> Sampling:
+    """The sampling of the sets, if there are enough of them for a variance between them."""
+    of_sets, n_units, units = sample.of_sets(sampling), sample.n_informative, "informative sets"
+    n_units -= sample.n_uniform
+    if isinstance(of_sets, Clusters) and of_sets.codes is not None:
+        n_units, units = min(int(of_sets.codes.max()) + 1, n_units), "clusters"
+    cause = f"{what} rests on the variation between {units}, of which there are {n_units}"
+    if n_units <= len(sample.names):
+        raise ValueError(
+            f"{cause}; it needs more than the {len(sample.names)} coefficients. Use the default "
+            'cov_type="nonrobust", which holds for few sets.'
+        )
+    if n_units < _FEW:
+        warn(f'{cause}, so its errors may be far too small. cov_type="nonrobust" needs only few.')
+    return of_sets

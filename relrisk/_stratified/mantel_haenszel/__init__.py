@@ -1,0 +1,1 @@
+"""Mantel-Haenszel estimates and tests."""

@@ -1,0 +1,231 @@
+"""A binary exposure's effect, pooled over strata."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from relrisk._errors import listing, warn
+from relrisk._formulas.treatment_coding import Coding
+from relrisk._odds_product.design.spec import read_treatment
+from relrisk._records import record
+from relrisk._results import storage
+from relrisk._results.summary import Grid, Summarized, Summary, facts_grid, frame_grid
+from relrisk._results.uncertainty import Normal, table_columns
+from relrisk._stratified.mantel_haenszel import equations as tables
+from relrisk._stratified.mantel_haenszel.equations import MEASURES
+from relrisk._study.reading import Reading
+from relrisk._typing import Array
+
+_SCALES = ("ratio", "linear", "ratio")
+_CELLS = ("exposed_cases", "exposed_noncases", "unexposed_cases", "unexposed_noncases")
+_MOST_SHOWN = 20  # strata in a summary
+
+
+@record("mantel-haenszel results")
+@dataclass(frozen=True, eq=False, repr=False)
+class MantelHaenszelResults(Summarized):
+    """What `mantel_haenszel` returns.
+
+    Its tables of effects have ``estimate``, ``std_err`` (of the log, for a ratio), ``lower``,
+    ``upper`` and Wald's ``pvalue``. Where zero cells leave no interval, the last four are NaN.
+
+    Attributes
+    ----------
+    counts : DataFrame
+        Each stratum's 2 × 2 table, as a row.
+    statistic, pvalue : float
+        The Mantel-Haenszel chi-squared test of no effect in any stratum; for pairs, McNemar's.
+    homogeneity : DataFrame
+        For each measure, the ``statistic``, ``df`` and ``pvalue`` of the score test that the
+        strata share it. The p-value is NaN where the strata are too sparse for chi-squared.
+    nobs : float
+        The number of people.
+    """
+
+    counts: pd.DataFrame
+    _correction: bool
+    _facts: tuple[tuple[str, str], ...]
+
+    @property
+    def statistic(self) -> float:
+        return tables.association(self._cells, self._correction)
+
+    @property
+    def pvalue(self) -> float:
+        return float(special.chdtrc(1, self.statistic))
+
+    @property
+    def homogeneity(self) -> pd.DataFrame:
+        pooled = zip(MEASURES, tables.pool(self._cells)[0], strict=True)
+        tests = [tables.homogeneity(self._cells, *each) for each in pooled]
+        return pd.DataFrame(tests, list(MEASURES), ["statistic", "df", "pvalue"])
+
+    @property
+    def nobs(self) -> float:
+        return self.counts.to_numpy().sum().item()
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The pooled ``risk_ratio``, ``risk_difference`` and ``odds_ratio``, at level 1 − alpha."""
+        return _effects(self._cells[:, None], alpha, list(MEASURES))
+
+    def crude(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The same measures with the strata ignored, at level 1 − alpha."""
+        return _effects(self._cells.sum(axis=1)[:, None, None], alpha, list(MEASURES))
+
+    def by_stratum(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each stratum's own measures, indexed by measure and then by stratum."""
+        labels = pd.concat(dict.fromkeys(MEASURES, self.counts), names=["measure"]).index
+        return _effects(self._cells[..., None], alpha, labels)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The pooled and crude effects, the tests, and the strata if they are few."""
+        cells, homogeneity = self._cells, self.homogeneity
+        facts = [
+            *self._facts,
+            ("Events", f"{cells[::2].sum():,.0f}"),
+            ("Strata", f"{len(self.counts):,}"),
+            ("Strata with an empty margin", f"{(~tables.informative(cells)).sum():,}"),
+            ("Strata with a zero cell", f"{(cells == 0).any(axis=0).sum():,}"),
+        ]
+        tests = homogeneity.rename("same {}".format)
+        name = "no effect" + ", continuity-corrected" * self._correction
+        tests = pd.concat(
+            [pd.DataFrame([(self.statistic, 1, self.pvalue)], [name], tests.columns), tests]
+        )
+        level = f"{100 * (1 - alpha):g}% intervals; a ratio's std_err is of its log"
+        grids = [
+            facts_grid("Mantel-Haenszel analysis", facts),
+            frame_grid(f"Pooled ({level})", self.summary_frame(alpha)),
+            frame_grid("Crude", self.crude(alpha)),
+            frame_grid("Chi-squared tests", tests),
+        ]
+        notes = [*self._troubles(), "In a case-control study, only the odds ratio has meaning."]
+        if (homogeneity["statistic"].notna() & homogeneity["pvalue"].isna()).any():
+            notes.append("A test of homogeneity has no p-value where the strata are too sparse.")
+        return Summary(grids + self._strata_grids(), notes)
+
+    def save(self, path: Any, remove_data: bool = False) -> None:
+        """Write a file that `relrisk.load` opens. It holds the counts, and never the rows."""
+        storage.save(self, path)
+
+    @property
+    def _cells(self) -> Array:
+        return self.counts.to_numpy(float).T
+
+    def _strata_grids(self) -> list[Grid]:
+        if not 1 < len(self.counts) <= _MOST_SHOWN:
+            return []
+        a, b, c, d = self._cells
+        shown = self.by_stratum()["estimate"].to_numpy().reshape(len(MEASURES), -1)
+        columns = {
+            name: [f"{x:.10g}/{x + y:.10g}" for x, y in zip(*arm, strict=True)]
+            for name, arm in (("exposed", (a, b)), ("unexposed", (c, d)))
+        }
+        frame = pd.DataFrame(columns | dict(zip(MEASURES, shown, strict=True)), self.counts.index)
+        return [frame_grid("By stratum (cases/people)", frame)]
+
+    def _troubles(self) -> list[str]:
+        lacking = np.array(MEASURES)[np.isnan(tables.pool(self._cells)[1])].tolist()
+        if not lacking:
+            return []
+        return [
+            f"Zero cells leave the pooled {listing(lacking)} with no interval or p-value; nothing "
+            "was added to them. For limits, use fit_firth() of BinaryOP, or "
+            'conf_int(method="profile") of ConditionalLogit.'
+        ]
+
+
+def _effects(cells: Array, alpha: float, index: Any) -> pd.DataFrame:
+    """Each measure in turn, of each group of strata."""
+    parts = [
+        table_columns(Normal(values, errors), scale, alpha, True)
+        for values, errors, scale in zip(*tables.pool(cells), _SCALES, strict=True)
+    ]
+    return pd.DataFrame({key: np.concatenate([x[key] for x in parts]) for key in parts[0]}, index)
+
+
+def mantel_haenszel(
+    formula: str,
+    data: Any,
+    *,
+    strata: Any = None,
+    event: Any = None,
+    reference: Any = None,
+    freq_weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    correction: bool = False,
+) -> MantelHaenszelResults:
+    """The risk ratio, risk difference and odds ratio of a binary exposure, pooled over strata.
+
+    The intervals hold for a few large strata and for many sparse ones, down to pairs. Their
+    variances are those of Greenland and Robins (1985), Sato (1989), and Robins, Breslow and
+    Greenland (1986). Nothing is ever added to a zero cell.
+
+    Parameters
+    ----------
+    formula : str
+        ``"case ~ exposed"``, or ``"cases + noncases ~ exposed"`` for grouped counts.
+    data : table
+        A pandas or polars data frame, a pyarrow table or a dict of columns.
+    strata : str, list of str, Series or array, optional
+        Each row's stratum; or several columns, whose combinations are the strata. Without it,
+        all rows are one stratum.
+    event : optional
+        The outcome's label for a case.
+    reference : optional
+        The exposure's label for the unexposed.
+    freq_weights : str, Series or array, optional
+        How many people of its stratum each row stands for.
+    subset : str, Series or array, optional
+        The rows to use.
+    missing : {"drop", "raise"}
+        What to do with a row that lacks its outcome or exposure.
+    correction : bool
+        Whether the test of no effect has a continuity correction.
+
+    Returns
+    -------
+    MantelHaenszelResults
+        With ``summary()``, ``summary_frame()``, ``crude()``, ``by_stratum()`` and the tests.
+
+    Examples
+    --------
+    >>> result = relrisk.mantel_haenszel(
+    ...     "cases + noncases ~ vaccinated", relrisk.datasets.bcg(), strata="trial"
+    ... )
+    >>> result.summary_frame()["estimate"].round(4).to_dict()
+    {'risk_ratio': 0.6353, 'risk_difference': -0.0033, 'odds_ratio': 0.6229}
+    """
+    reading = Reading(data)
+    codes = read_treatment(reading, formula, "the columns of {} in strata=[...]")
+    reading.choose_rows(treatment=codes, freq_weights=freq_weights, subset=subset, missing=missing)
+    outcome, exposure = reading.outcome(event), reading.treatment(Coding("binary", reference))
+    selection = reading.selection(outcome)
+    table = selection.table("mantel_haenszel")
+    stratum, labels = np.zeros(len(table), int), pd.Index(["all"], name="stratum")
+    if strata is not None:
+        stratum, labels = selection.groups(strata, "strata")
+    cell = 2 * (exposure.codes(table) == exposure.baseline) + (outcome.values(table) == 0)
+    counts = np.bincount(4 * stratum + cell, table.count, 4 * len(labels)).reshape(-1, 4)
+    if not tables.compared(counts.T).any():
+        raise ValueError(
+            f"None of the {len(labels):,} strata has both levels of {exposure.name}, so there is "
+            "nothing to compare. Use coarser strata, which do not determine the exposure."
+        )
+    if (counts == counts.round()).all():
+        counts = counts.astype(np.int64)
+    facts = [
+        ("Event", outcome.event),
+        ("Exposure", exposure.name),
+        ("Reference", exposure.reference),
+        *selection.facts(),
+    ]
+    frame = pd.DataFrame(counts, labels, list(_CELLS))
+    result = MantelHaenszelResults(frame, bool(correction), tuple(facts))
+    for note in result._troubles():
+        warn(note)
+    return result

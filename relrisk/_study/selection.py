@@ -1,0 +1,88 @@
+"""The rows that a model uses, and what is known of how they were drawn."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from relrisk._errors import NotApplicable
+from relrisk._inference.design_variance import Sampling
+from relrisk._records import record
+from relrisk._tables.data_source import Source
+from relrisk._tables.groups import read_groups
+from relrisk._tables.partitions import Parts, Whole, in_memory
+from relrisk._tables.table import Reader, Table
+from relrisk._typing import Array
+
+record("whole")(Whole)
+
+
+@record("census")
+@dataclass(frozen=True)
+class Census:
+    """How many rows there are."""
+
+    n_rows: int  # of the user's, that are used
+    n_missing: int
+    n_excluded: int
+    nobs: float  # people
+    weight: float  # the total of the sampling weights as given; 0 if there are none
+    counted: bool  # whether a row stands for a count of people
+
+
+@record("selection")
+@dataclass(frozen=True, eq=False)
+class Selection:
+    census: Census
+    tables: Parts | None  # None once the rows are removed
+    sampling: Sampling | None
+    source: Source | None = None  # the user's whole table, which a saved result never holds
+    reader: Reader | None = None
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.census.weight > 0
+
+    @property
+    def is_distributed(self) -> bool:
+        return not isinstance(self.tables, Whole | None)
+
+    def parts(self, what: str) -> Parts:
+        if self.tables is None:
+            raise NotApplicable(
+                f"{what} needs the fitted rows, which this result no longer holds: it was saved "
+                "with remove_data=True, or from a Dask table. Pass data=, or fit again."
+            )
+        return self.tables
+
+    def table(self, what: str) -> Table:
+        return in_memory(self.parts(what), what)
+
+    def groups(self, values: Any, role: str) -> tuple[Array, pd.Index]:
+        return read_groups(values, role, self.table(role), self.source)
+
+    def detached(self, remove_data: bool = False) -> "Selection":
+        """With no more than the used columns of the used rows."""
+        if remove_data or self.is_distributed:
+            return Selection(self.census, None, None)
+        return replace(self, source=None, reader=None)
+
+    def facts(self) -> list[tuple[str, str]]:
+        census = self.census
+        facts = [("Observations", f"{census.nobs:,.0f}")]
+        if census.counted:
+            facts.append(("Rows", f"{census.n_rows:,}"))
+        facts.append(("Rows dropped", f"{census.n_missing:,} (missing values)"))
+        if census.n_excluded:
+            facts.append(("Rows excluded", f"{census.n_excluded:,} (subset or zero weight)"))
+        if self.is_weighted:
+            facts.append(("Sampling weights", f"sum to {census.weight:,.10g}"))
+        return facts
+
+
+def row_weights(table: Table, census: Census) -> Array | None:
+    """Each row's count times its sampling weight, which is scaled to a mean of 1."""
+    if table.weight is None:
+        return table.count
+    weight = table.weight * (census.nobs / census.weight)
+    return weight if table.count is None else weight * table.count

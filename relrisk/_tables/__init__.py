@@ -1,0 +1,1 @@
+"""Columns out of pandas, Arrow, polars and Dask."""

@@ -1,0 +1,198 @@
+"""Dask tables. Every pass reads the partitions again, and only totals come back."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from relrisk._numerics.blocks import add_up
+from relrisk._numerics.rows import Rows, group_totals
+from relrisk._tables.columns import Column
+from relrisk._tables.data_source import Source, is_dask
+from relrisk._tables.groups import as_groupings, crossed_codes, whole
+from relrisk._tables.table import Table
+from relrisk._typing import Array
+
+_FAN_IN = 16
+_MOST_KEPT = 1_000_000  # rows of the subsample that workers keep for a warm start
+
+
+def _through(steps: Sequence[Callable[[Any], Any]], part: Any) -> Any:
+    # One task takes a partition all the way, so no design waits in memory for the next.
+    for step in steps:
+        part = step(part)
+    return part
+
+
+@dataclass(frozen=True, eq=False)
+class Partitions:
+    pieces: Sequence[Any]  # delayed
+    steps: tuple[Callable[[Any], Any], ...] = ()
+
+    def map(self, function: Callable[[Any], Any]) -> "Partitions":
+        return Partitions(self.pieces, (*self.steps, function))
+
+    def delayed(self) -> list[Any]:
+        task = dask.delayed(
+            partial(_through, self.steps), name=f"relrisk-{uuid.uuid4().hex}", traverse=False
+        )
+        return [task(piece) for piece in self.pieces]
+
+    def scan(self, function: Callable[[Any], Any]) -> list[Any]:
+        return list(dask.compute(*self.map(function).delayed()))
+
+    def only(self, wanted: Sequence[bool]) -> "Partitions":
+        return replace(
+            self, pieces=[p for p, keep in zip(self.pieces, wanted, strict=True) if keep]
+        )
+
+    def rows(self) -> "PartitionedRows":
+        return PartitionedRows(self)
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedRows:
+    """What a likelihood needs of Rows."""
+
+    parts: Partitions
+    n_rows: int | None = None
+
+    def total(self, work: Callable[[Rows], tuple[Any, ...]], width: int = 1) -> tuple[Any, ...]:
+        totals = self.parts.map(lambda rows: rows.total(work, width)).delayed()
+        while len(totals) > 1:  # on the workers, in an order that does not depend on timing
+            totals = [
+                dask.delayed(add_up)(totals[i : i + _FAN_IN])
+                for i in range(0, len(totals), _FAN_IN)
+            ]
+        return totals[0].compute()
+
+    def thinned(self) -> "PartitionedRows | None":
+        return self._thinned
+
+    @cached_property
+    def _thinned(self) -> "PartitionedRows | None":
+        n_rows = self.n_rows or sum(self.parts.scan(len))
+        if n_rows < 200_000:
+            return None
+        stride = max(16, n_rows // _MOST_KEPT)
+        few = self.parts.map(lambda rows: rows.every(stride)).delayed()
+        return PartitionedRows(Partitions(dask.persist(*few)), n_rows // stride)
+
+    def cluster_gram(self, scores: Callable[[Rows], Array]) -> tuple[Array, int]:
+        """Each cluster's totals meet on one worker, in the bucket of its label's hash."""
+        n_buckets = min(len(self.parts.pieces), 64)
+        split = self.parts.map(partial(_bucket_totals, scores, n_buckets)).delayed()
+        grams = [dask.delayed(_bucket_gram)([each[i] for each in split]) for i in range(n_buckets)]
+        gram, n_clusters = dask.delayed(add_up)(grams).compute()
+        return gram, n_clusters
+
+
+def _bucket_totals(scores: Callable[[Rows], Array], n_buckets: int, rows: Rows) -> list[Any]:
+    codes, keys = pd.factorize(rows.cluster)
+    totals = group_totals(rows.weigh(rows.stack(scores)), codes)
+    buckets = keys % np.uint64(n_buckets)
+    return [(keys[buckets == i], totals[:, buckets == i]) for i in range(n_buckets)]
+
+
+def _bucket_gram(pieces: list[tuple[Array, Array]]) -> tuple[Array, int]:
+    keys, totals = zip(*pieces, strict=True)
+    merged = group_totals(np.hstack(totals), pd.factorize(np.concatenate(keys))[0])
+    return merged @ merged.T, merged.shape[1]
+
+
+def hashed(column: Column) -> Array:
+    """A 64-bit key for each label, the same in every partition."""
+    codes, labels = column.coded()
+    if labels.dtype.kind == "f":  # a partition with a gap holds whole numbers as floats
+        integers = labels.astype(np.int64)
+        labels = np.where(integers == labels, integers, labels.view(np.int64))
+    return pd.util.hash_array(labels).take(codes)
+
+
+def labelled_rows(
+    source: Any, reader: Any, arrays: Callable[[Table], Rows], by: Any, cluster: Any
+) -> tuple[Any, pd.Index | None]:
+    """The rows that `reader` keeps, with their subgroups and clusters; and the subgroups."""
+    names = [] if by is None else [source.add("by", each) for each in as_groupings(by)]
+    carried = (*reader.carried, *names, *([] if cluster is None else [cluster]))
+    reader = replace(reader, carried=carried)
+    tables = source.parts(reader.names).map(reader.read)
+
+    def subgroups(table: Table) -> tuple[Array, pd.Index]:
+        return crossed_codes([whole(table.columns[name], "by", table) for name in names])
+
+    found = tables.scan(
+        lambda table: (subgroups(table)[1] if names else ()) if len(table) else None
+    )
+    tables, labels = tables.only([each is not None for each in found]), None
+    if names:
+        first, *rest = (each for each in found if each is not None)
+        labels = first.append(rest).unique()
+        labels = first if len(first) == len(labels) else labels.sort_values()
+
+    def build(table: Table) -> Rows:
+        rows = arrays(table)
+        if labels is not None:
+            codes, own = subgroups(table)
+            rows = replace(rows, group=labels.get_indexer(own).take(codes))
+        if cluster is not None:
+            rows = replace(rows, cluster=hashed(whole(table.columns[cluster], "groups", table)))
+        return rows
+
+    return tables.map(build).rows(), labels
+
+
+def map_rows(
+    work: Callable[[Any], Any], data: Any, selection: Any, names: list[Any], empty: Any
+) -> Any:
+    """Lazily, `work` on each partition of `data`; or, if that is None, of the fitted rows."""
+    source, reader = (
+        (selection.source, selection.reader) if data is None else (DaskSource(data), None)
+    )
+    for name in names:
+        source.check(name)
+
+    def apply(frame: pd.DataFrame) -> Any:
+        if reader is not None:
+            frame = frame.iloc[np.unique(reader.read(as_part(frame)).places)]
+        return work(frame)
+
+    frame = source.selected(
+        (names or [source.frame.columns[0]]) if reader is None else reader.names
+    )
+    return frame.map_partitions(apply, meta=empty.set_axis(frame._meta.index))
+
+
+class DaskSource(Source):
+    def __init__(self, frame: Any) -> None:
+        if not hasattr(frame, "columns"):
+            raise ValueError(f"data must be a Dask DataFrame, not {type(frame).__name__}.")
+        super().__init__(frame)
+
+    def has_rows(self, values: Any) -> bool:
+        return is_dask(values)
+
+    def _aligned(self, values: Any, role: str) -> Any:
+        if not is_dask(values) or values.npartitions != self.frame.npartitions:
+            raise ValueError(
+                f"With a Dask table, {role} must be a column name, or a Dask Series made from "
+                "that table."
+            )
+        return values
+
+    def selected(self, names: list[Any]) -> Any:
+        """The frame of these columns alone, so that no others are read."""
+        extras = {name: self.extras[name] for name in names if name in self.extras}
+        return self.frame.assign(**extras)[names] if extras else self.frame[names]
+
+    def _parts(self, names: list[Any]) -> Partitions:
+        return Partitions(self.selected(names).to_delayed(), (as_part,))
+
+
+def as_part(frame: pd.DataFrame) -> tuple[pd.Index, dict[Any, pd.Series]]:
+    return frame.index, dict(frame.items())

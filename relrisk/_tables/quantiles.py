@@ -1,0 +1,65 @@
+"""Exact quantiles of rows that have counts and may lie in many parts."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from relrisk._tables.partitions import Parts, Whole
+from relrisk._typing import Array
+
+_BINS = 4096
+
+
+def quantiles(parts: Parts, probabilities: Any) -> Array:
+    """NumPy's quantiles of the rows written out. Each part is values, and counts or None."""
+    probabilities = np.asarray(probabilities, dtype=float)
+    if isinstance(parts, Whole) and parts.part[1] is None:
+        return np.quantile(parts.part[0].astype(float, copy=False), probabilities)
+    if not probabilities.size:
+        return probabilities
+    lows, highs, sizes = zip(*parts.scan(_extent), strict=True)
+    rank = probabilities * max(sum(sizes) - 1, 0)
+    ranks, place = np.unique([np.floor(rank), np.ceil(rank)], return_inverse=True)
+    below, above = _ranked(parts, ranks, min(lows), max(highs))[place.reshape(2, -1)]
+    return below + (above - below) * (rank - np.floor(rank))
+
+
+def _extent(part: tuple[Array, Array | None]) -> tuple[float, float, float]:
+    values, counts = part
+    if not len(values):
+        return np.inf, -np.inf, 0
+    return values.min(), values.max(), len(values) if counts is None else counts.sum()
+
+
+def _ranked(parts: Parts, ranks: Array, low: float, high: float) -> Array:
+    """Narrow a bracket around each rank by histograms, so that only totals leave a part."""
+    brackets = [(low, high)] * len(ranks)
+    ranks = ranks.copy()  # each counts from the start of its bracket
+    while wide := {bracket for bracket in brackets if bracket[0] < bracket[1]}:
+        found = parts.scan(partial(_histograms, wide))
+        for i, bracket in enumerate(brackets):
+            if bracket in wide:
+                sizes, lows, highs = np.stack([each[bracket] for each in found], axis=1)
+                total = sizes.sum(axis=0).cumsum()
+                at = min(total.searchsorted(ranks[i], "right"), total.searchsorted(total[-1]))
+                ranks[i] -= total[at - 1] if at else 0
+                brackets[i] = lows[:, at].min(), highs[:, at].max()
+    return np.array([low for low, _ in brackets], dtype=float)
+
+
+def _histograms(
+    brackets: set[tuple[float, float]], part: tuple[Array, Array | None]
+) -> dict[tuple[float, float], Array]:
+    values, counts = part
+    result = {}
+    for low, high in brackets:
+        inside = (values >= low) & (values <= high)
+        own = values[inside].astype(float)
+        bins = ((own - low) / (float(high) - low) * (_BINS - 1)).astype(np.intp)
+        lows, highs = np.full(_BINS, np.inf), np.full(_BINS, -np.inf)
+        np.minimum.at(lows, bins, own)
+        np.maximum.at(highs, bins, own)
+        sizes = np.bincount(bins, None if counts is None else counts[inside], _BINS)
+        result[low, high] = np.array([sizes, lows, highs])
+    return result
