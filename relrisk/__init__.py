@@ -1,6 +1,6 @@
 """Regression on relative risks, with an odds-product nuisance model, for statsmodels."""
 
-from relrisk import datasets, measures, parameterization, plot, power, simulate
+from relrisk import datasets, measures, parameterization, plot, power, results, simulate
 from relrisk._compare import compare
 from relrisk._horvitz_thompson import horvitz_thompson
 from relrisk._msm.model import MSM
@@ -35,5 +35,6 @@ __all__ = [
     "plot",
     "pool",
     "power",
+    "results",
     "simulate",
 ]

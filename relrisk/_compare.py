@@ -15,9 +15,10 @@ from relrisk._numerics.basis import orthonormalize, triangle
 from relrisk._numerics.rows import COHORT, Rows
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.risks.results import RiskResults
+from relrisk._results.interface import fit_of, sample_of
 from relrisk._results.summary import Grid, Summarized, Summary, frame_grid, number
 from relrisk._results.uncertainty import Normal
-from relrisk._tables.data_source import Source
+from relrisk._tables.data_source import DataSource
 from relrisk._typing import Array
 
 PEERS = {
@@ -101,7 +102,7 @@ def compare(result: Any) -> Comparison:
     True
     """
     peers, rows = fit_peers(result)
-    spec, weighted = result._sample.spec, result._sample.selection.is_weighted
+    spec, weighted = sample_of(result).spec, sample_of(result).selection.is_weighted
     names = list(spec.effect.names)
     columns = {"relrisk": (result.params[names].to_numpy(), result.bse[names].to_numpy())}
     scale = "arctanh risk difference" if spec.difference else "log risk ratio"
@@ -147,7 +148,7 @@ def fit_peers(result: Any, names: Iterable[str] = PEERS) -> tuple[dict[str, Peer
         raise ValueError(
             "compare needs the fit of BinaryOP, MonotoneOP, GOP or the combined model."
         )
-    sample, covariance = result._sample, result._fit.covariance
+    sample, covariance = sample_of(result), fit_of(result).covariance
     sample.selection.table("compare")
     if covariance.sampling is None:  # of a posterior
         covariance = Covariance("HC0", Independent())
@@ -178,7 +179,7 @@ def peer_risks(
 ) -> Array:
     """A GLM's risks and their limits in new rows: (3, treatments, rows). They may pass 1."""
     spec, reader, shown = sample.spec, sample.predictor().reader, sample.levels()
-    table = Source(frame).parts(reader.names).map(reader.read).scan(lambda table: table)[0]
+    table = DataSource(frame).parts(reader.names).map(reader.read).scan(lambda table: table)[0]
     loads = (positions - shown.positions[:, [shown.reference]]).T @ spec.effect.loads
     effects, nuisance = spec.effect.design.build(table), spec.nuisance.build(table)
     columns = np.array(

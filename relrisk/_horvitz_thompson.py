@@ -12,7 +12,7 @@ from relrisk._results import storage
 from relrisk._results.summary import Summarized, Summary, facts_grid, frame_grid
 from relrisk._results.uncertainty import Normal, effect_table
 from relrisk._tables.columns import read_column
-from relrisk._tables.data_source import Source, aligned, as_frame
+from relrisk._tables.data_source import DataSource, aligned, as_frame
 from relrisk._typing import Array
 
 _METHODS = ("horvitz-thompson", "sen-yates-grundy", "with-replacement")
@@ -153,7 +153,7 @@ def _column(values: Any, role: str, data: Any) -> Any:
         return values
     if data is None:
         raise ValueError(f"{role}={values!r} names a column, so pass its table as data=.")
-    source = Source(as_frame(data))
+    source = DataSource(as_frame(data))
     source.check(values)
     return source.frame[values]
 

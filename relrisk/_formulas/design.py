@@ -15,12 +15,17 @@ from patsy.redundancy import pick_contrasts_for_term
 
 from relrisk._errors import listing, nearest
 from relrisk._formulas.expressions import Expression
-from relrisk._formulas.syntax import MOST_COLUMNS, Term, Terms, term_name
+from relrisk._formulas.syntax import Term, Terms, term_name
 from relrisk._numerics.blocks import each_block
 from relrisk._records import record
 from relrisk._tables.columns import meaning
-from relrisk._tables.table import Table
-from relrisk._tables.value_counts import Tally, refuse_numeric_text, warn_of_twins
+from relrisk._tables.table import Reader, Table
+from relrisk._tables.value_counts import (
+    MOST_COLUMNS,
+    ValueCounts,
+    refuse_numeric_text,
+    warn_of_twins,
+)
 from relrisk._typing import Array
 
 
@@ -132,7 +137,9 @@ class Covariate(NamedTuple):
     contrast: Any = None
 
 
-def read_covariate(expression: Expression, found: Tally, names: Mapping[str, Any]) -> Covariate:
+def read_covariate(
+    expression: Expression, found: ValueCounts, names: Mapping[str, Any]
+) -> Covariate:
     """Numbers or categories; and if categories, which, in what order and how coded."""
     if found.counts is None:
         if expression.categorical:
@@ -157,7 +164,7 @@ def read_covariate(expression: Expression, found: Tally, names: Mapping[str, Any
     return Covariate(Factor(expression, levels), contrast)
 
 
-def ordered_levels(found: Tally, wanted: Any) -> tuple[Any, ...]:
+def ordered_levels(found: ValueCounts, wanted: Any) -> tuple[Any, ...]:
     """The values that occur, in the order of C(..., levels=) if there is one."""
     if wanted is None:
         return tuple(found.values)
@@ -256,3 +263,13 @@ class Coder:
 def code_design(terms: Terms, covariates: Mapping[str, Covariate], copies: int = 1) -> Design:
     coder = Coder(covariates)
     return coder.design(coder.code(terms, copies))
+
+
+def new_reader(expressions: Sequence[Expression]) -> Reader:
+    for expression in expressions:
+        if not expression.rowwise:
+            raise ValueError(
+                f"{expression.name} depends on all the fitted rows, so it would mean something "
+                "else in new ones. Make it a column of the table, and fit again."
+            )
+    return Reader(tuple(columns_of(expressions)))

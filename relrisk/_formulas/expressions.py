@@ -30,8 +30,8 @@ from relrisk._formulas.syntax_tree import (
 )
 from relrisk._records import Borrowed, record
 from relrisk._tables.columns import Column, read_column
-from relrisk._tables.data_source import Source
-from relrisk._tables.partitions import Parts, Whole, in_memory
+from relrisk._tables.data_source import DataSource
+from relrisk._tables.partitions import InMemory, Partitions, in_memory
 from relrisk._tables.table import Table
 from relrisk._tables.value_counts import refuse_numeric_text, tally
 
@@ -110,7 +110,7 @@ class Expression:
             )
         return column
 
-    def learn(self, tables: Parts) -> "Expression":
+    def learn(self, tables: Partitions) -> "Expression":
         """The expression with the state of its transforms."""
         learnt, opaque = replace(self, dtypes=_merge_dtypes(tables.scan(self._dtypes))), False
         for place, call in enumerate(calls_in(syntax_tree(self.inner))):
@@ -122,7 +122,7 @@ class Expression:
                 learnt = replace(learnt, states=learnt.states | {place: state})
             elif not (isinstance(function, np.ufunc) or function is PATSY["I"]):
                 opaque = True
-                if isinstance(tables, Whole):
+                if isinstance(tables, InMemory):
                     learnt = learnt._with_summary(place, tables.part)
         if opaque and not all(tables.scan(learnt._is_rowwise)):
             in_memory(tables, f"{self.label}, whose value in a row depends on other rows,")
@@ -253,7 +253,7 @@ def _undefined(code: str, name: str) -> ValueError:
     return ValueError(f"{display(code)} calls {name!r}, which is not defined.{remedy}")
 
 
-def read_expression(code: str, source: Source, names: Mapping[str, Any]) -> Expression:
+def read_expression(code: str, source: DataSource, names: Mapping[str, Any]) -> Expression:
     """Sort the names in a factor's code into columns and the caller's own."""
     inner = split_contrast(code)[0]
     if re.search(r"\^ [-\d(]", re.sub(r"'[^']*'|\) \^ \(", "", inner)):

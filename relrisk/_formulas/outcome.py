@@ -10,7 +10,7 @@ from relrisk._formulas.expressions import Expression
 from relrisk._records import record
 from relrisk._tables.columns import meaning
 from relrisk._tables.table import Table, amounts
-from relrisk._tables.value_counts import Tally
+from relrisk._tables.value_counts import ValueCounts
 from relrisk._typing import Array
 
 
@@ -42,7 +42,7 @@ class Outcome:
         return self.expressions[0].evaluate(table).recoded(self.labels, meaning).astype(float)
 
 
-def read_outcome(expression: Expression, found: Tally, event: Any) -> Outcome:
+def read_outcome(expression: Expression, found: ValueCounts, event: Any) -> Outcome:
     name = expression.label
     if found.counts is None:
         raise ValueError(f"The outcome {name} has several columns; write cases + noncases.")

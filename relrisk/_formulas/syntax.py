@@ -16,7 +16,7 @@ from patsy import PatsyError
 from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
-MOST_COLUMNS = 5_000
+from relrisk._tables.value_counts import MOST_COLUMNS
 
 Term = tuple[str, ...]  # the code of each factor; the intercept has none
 Terms = tuple[Term, ...]

@@ -12,7 +12,7 @@ import numpy as np
 import patsy
 
 from relrisk._numerics.blocks import add_up
-from relrisk._tables.partitions import Parts, in_memory
+from relrisk._tables.partitions import Partitions, in_memory
 from relrisk._tables.quantiles import quantiles
 from relrisk._typing import Array
 
@@ -74,7 +74,7 @@ def apply(function: Any, state: State, *args: Any, **kwargs: Any) -> Any:
     return function(x, **options | state)
 
 
-def learn(function: Any, calls: Parts) -> State:
+def learn(function: Any, calls: Partitions) -> State:
     kind = _kind(function)
     if kind is None:
         call = in_memory(calls, f"The stateful transform {function.__name__}")
@@ -99,7 +99,7 @@ def learn(function: Any, calls: Parts) -> State:
     return learners[kind](values, **options)
 
 
-def _mean(values: Parts) -> tuple[Any, float]:
+def _mean(values: Partitions) -> tuple[Any, float]:
     def sums(part: tuple[Array, Array | None]) -> tuple[Any, float]:
         x, counts = part
         return (x.sum(axis=0), len(x)) if counts is None else (counts @ x, counts.sum())
@@ -108,7 +108,9 @@ def _mean(values: Parts) -> tuple[Any, float]:
     return total / size, size
 
 
-def _standardize(values: Parts, center: bool = True, rescale: bool = True, ddof: int = 0) -> State:
+def _standardize(
+    values: Partitions, center: bool = True, rescale: bool = True, ddof: int = 0
+) -> State:
     mean, size = _mean(values)
     scale = 1.0
     if rescale:
@@ -117,7 +119,7 @@ def _standardize(values: Parts, center: bool = True, rescale: bool = True, ddof:
     return {"mean": mean if center else 0.0, "scale": scale}
 
 
-def _bounds(values: Parts, lower_bound: Any = None, upper_bound: Any = None) -> State:
+def _bounds(values: Partitions, lower_bound: Any = None, upper_bound: Any = None) -> State:
     lows, highs = zip(*values.scan(lambda part: (part[0].min(), part[0].max())), strict=True)
     if not np.isfinite([lows, highs]).all():
         raise ValueError("its variable is not finite in every row")
@@ -128,7 +130,7 @@ def _bounds(values: Parts, lower_bound: Any = None, upper_bound: Any = None) -> 
 
 
 def _b_spline(
-    values: Parts,
+    values: Partitions,
     df: int | None = None,
     knots: Any = None,
     degree: int = 3,
@@ -145,7 +147,7 @@ def _b_spline(
 def _cubic_spline(
     spline: Any,
     n_outer: int,
-    values: Parts,
+    values: Partitions,
     df: int | None = None,
     knots: Any = None,
     constraints: Any = None,

@@ -14,10 +14,10 @@ from relrisk._formulas.design import ordered_levels
 from relrisk._formulas.expressions import Expression
 from relrisk._formulas.treatment import Categories, Dose, Treatment, by_variable
 from relrisk._tables.columns import meaning
-from relrisk._tables.partitions import Parts
+from relrisk._tables.partitions import Partitions
 from relrisk._tables.table import Table
 from relrisk._tables.value_counts import (
-    Tally,
+    ValueCounts,
     reads_as_indicator,
     refuse_numeric_text,
     warn_of_twins,
@@ -39,8 +39,8 @@ class Coding:
     def read(
         self,
         expressions: Sequence[Expression],
-        tallies: Sequence[Tally],
-        tables: Parts,
+        tallies: Sequence[ValueCounts],
+        tables: Partitions,
         names: Mapping[str, Any],
     ) -> Treatment:
         labels = [expression.label for expression in expressions]
@@ -75,7 +75,7 @@ def _whole(levels: Sequence[Any]) -> tuple[Any, ...]:
 
 
 def _categories(
-    expression: Expression, found: Tally, reference: Any, names: Mapping[str, Any], kind: str
+    expression: Expression, found: ValueCounts, reference: Any, names: Mapping[str, Any], kind: str
 ) -> Categories:
     name = expression.label
     indicator = reads_as_indicator(found) and not expression.categorical
@@ -115,14 +115,16 @@ def _categories(
     return replace(coded, reference=places.pop() if places else 0)
 
 
-def _refuse_stray_text(found: Tally) -> None:
+def _refuse_stray_text(found: ValueCounts) -> None:
     """Levels such as 0, 1, 2+ are labels; but 0, 1 and "." are numbers and a missing value."""
     strays = [meaning(value) for value in found.values if isinstance(meaning(value), str)]
     if not found.complete or not all(any(map(str.isdigit, stray)) for stray in strays):
         refuse_numeric_text(found)
 
 
-def _dose(expression: Expression, found: Tally, reference: Any, bounds: Any, scores: Any) -> Dose:
+def _dose(
+    expression: Expression, found: ValueCounts, reference: Any, bounds: Any, scores: Any
+) -> Dose:
     name, values = expression.label, found.values
     if expression.categorical:
         raise ValueError(f"{expression.name} makes categories of a dose. Remove C(), or use GOP.")
@@ -181,7 +183,7 @@ def _bounds(name: str, bounds: Any) -> tuple[float, float]:
     return low, high
 
 
-def _cells(variables: Sequence[Any], tables: Parts) -> tuple[tuple[int, ...], ...] | None:
+def _cells(variables: Sequence[Any], tables: Partitions) -> tuple[tuple[int, ...], ...] | None:
     if any(each.levels is None for each in variables):
         return None
     shape = [len(each.levels) for each in variables]

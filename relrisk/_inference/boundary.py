@@ -8,8 +8,6 @@ from relrisk._inference.covariance import matrix_root
 from relrisk._inference.estimate import Boundary
 from relrisk._numerics.likelihood import Likelihood, chain_matrix, predict
 from relrisk._numerics.rows import Rows
-from relrisk._odds_product.likelihoods.cohort import Cohort
-from relrisk._odds_product.likelihoods.combined import Combined
 from relrisk._typing import Array
 from relrisk.parameterization._surface import outer
 
@@ -27,28 +25,21 @@ def flat_directions(score_squares: Array) -> Array:
     return axes[:, sizes < _FLAT * max(sizes[-1], 1)]
 
 
-def outcome_family(likelihood: Likelihood) -> Cohort | None:
-    """The odds-product model within a likelihood, if it has one."""
-    family = likelihood.family
-    family = family.cohort if isinstance(family, Combined) else family
-    return family if isinstance(family, Cohort) else None
-
-
 def find_boundary(likelihood: Likelihood, params: Array, score_squares: Array) -> Boundary | None:
     """None where nothing diverges."""
     flat, none = flat_directions(score_squares), np.zeros((len(params), 0))
     if not flat.size:
         return None
-    family, cohort = likelihood.family, outcome_family(likelihood)
+    family, cohort = likelihood.family, likelihood.family.anchored
     if cohort is None:
         return Boundary(flat, none, none)
     drifts, light = (likelihood.spread @ flat).T, likelihood.on(None)
 
     def work(rows: Rows) -> tuple[Any, ...]:
         predictors = light.predictors(params, rows)
-        n_effects = cohort.widths[0]
+        n_effects = cohort.anchors.shape[1]
         drift = sum(predict(rows.designs, family.widths, d)[n_effects] ** 2 for d in drifts)
-        log_q = cohort.surface(predictors).risk(cohort.anchors[:, :, None]).log_q
+        log_q = cohort.anchor_risks(predictors).log_q
         certain = (log_q < _CERTAIN) & (drift > 1e-8)
         first = cohort.anchors[log_q.argmin(axis=0)].T
         ties = np.zeros((len(predictors), *predictors.shape))

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from relrisk._inference.boundary import outcome_family
 from relrisk._numerics.likelihood import Likelihood
 from relrisk._numerics.newton import Optimum, Penalized, maximize, solve_definite
 from relrisk._numerics.rows import Rows
@@ -16,6 +15,17 @@ from relrisk._typing import Array
 _OUTCLASSED = 15
 # Information below this leaves some linear predictor with a standard error of over 1.4.
 _WEAK = 0.5
+_WEAK_DOSE = 4 * _WEAK  # a dose's mirrored peaks survive up to a standard error of 0.7
+_UNEVEN = 20 * _WEAK  # and up to one of 0.3, a ridge may hide a peak some way off
+_ROUGH_STEPS, _ROUGH = 20, 3e-2  # a start need only lie on the slope of its peak
+_SAME_PEAK = 0.1  # rough climbs that end a few `_ROUGH` apart have found one peak
+_LIGHT_PRIOR = 0.05  # a standard deviation of 4.5, which holds back only a run to infinity
+_HIGH_RISK = 0.9  # above it, the kink between two anchors starts to show
+_MOST_WORK = 50_000  # rows times coefficients; larger problems seldom repay a restart
+_FAR = 8  # a move in the predictors that takes risks to near 0 or 1, past any nearby ridge
+_STEEP = 10  # multiplies the nuisance until it is nearly a step
+_REACH = 3  # standard errors, at which a quadratic log-likelihood has dropped by 4.5
+_NOT_QUADRATIC = 1.3  # times that drop
 
 
 def default_starts(likelihood: Likelihood) -> list[Array]:
@@ -28,8 +38,10 @@ def default_starts(likelihood: Likelihood) -> list[Array]:
         return _mirrored_starts(likelihood)
     small, light = likelihood.on(few), likelihood.on(None)
     weight, n_rows = few.total(lambda rows: (rows.weights.sum(), len(rows)))
-    objective = _tamed(small, weight / n_rows / 4)
-    peaks = [maximize(objective, start, 20, enough=3e-2) for start in default_starts(small)]
+    objective = _tamed(small, weight / n_rows / 4)  # what one row of even odds would tell
+    peaks = [
+        maximize(objective, start, _ROUGH_STEPS, enough=_ROUGH) for start in default_starts(small)
+    ]
 
     # Their information is nearly as good for a step as the whole's, which costs as much again.
     def step_on(peak: Optimum) -> Array:
@@ -52,7 +64,7 @@ def _contenders(peaks: list[Optimum], margin: float) -> list[Optimum]:
     best, *rest = sorted(peaks, key=lambda peak: -peak.terms.value)
     kept = [best]
     for peak in rest:
-        distinct = all(np.linalg.norm(peak.params - other.params) > 0.1 for other in kept)
+        distinct = all(np.linalg.norm(peak.params - other.params) > _SAME_PEAK for other in kept)
         if distinct and peak.terms.value > best.terms.value - margin:
             kept.append(peak)
     return kept
@@ -64,18 +76,18 @@ def _mirrored_starts(likelihood: Likelihood) -> list[Array]:
     Reversing a dose's effect leaves the risk midway between its bounds as it was. Under a risk
     difference, the nuisance may slope either way where the smaller risk is near 0.
     """
-    cohort = outcome_family(likelihood)
+    cohort = likelihood.family.anchored
     if cohort is None or not (cohort.has_interior or cohort.difference):
         return [likelihood.guess()]
-    objective = _tamed(likelihood, 0.05)
-    first = maximize(objective, objective.mean, 20, enough=3e-2)
-    _, *reversals = itertools.product((1, -1), repeat=cohort.widths[0])
+    objective = _tamed(likelihood, _LIGHT_PRIOR)
+    first = maximize(objective, objective.mean, _ROUGH_STEPS, enough=_ROUGH)
+    _, *reversals = itertools.product((1, -1), repeat=cohort.anchors.shape[1])
     if cohort.difference:
         centre = (first.params @ objective.mean) / max(objective.mean @ objective.mean, 1e-300)
         starts = [_scaled(likelihood, first.params, (1, -1)) + 2 * centre * objective.mean]
     else:
         starts = [_scaled(likelihood, first.params, signs) for signs in reversals]
-    peaks = [first, *(maximize(objective, start, 20, enough=3e-2) for start in starts)]
+    peaks = [first, *(maximize(objective, start, _ROUGH_STEPS, enough=_ROUGH) for start in starts)]
     weight, n_rows = likelihood.rows.total(lambda rows: (rows.weights.sum(), len(rows)))
     return [peak.params for peak in _contenders(peaks, _OUTCLASSED * weight / n_rows)]
 
@@ -89,28 +101,30 @@ def _scaled(likelihood: Likelihood, params: Array, factors: Sequence[float]) -> 
 
 def other_starts(likelihood: Likelihood, found: Optimum) -> list[Array]:
     """Where else a higher peak may lie, if few rows tell little and have doses or risks near 1."""
-    rows, cohort = likelihood.rows, outcome_family(likelihood)
-    if cohort is None or len(rows) * likelihood.n_params > 50_000:
+    rows, cohort = likelihood.rows, likelihood.family.anchored
+    if cohort is None or len(rows) * likelihood.n_params > _MOST_WORK:
         return []
     sizes, axes = np.linalg.eigh(found.terms.information)
-    if sizes[0] > _WEAK * (4 if cohort.has_interior else 1):
-        uneven = cohort.has_interior and sizes[0] < 20 * _WEAK
+    if sizes[0] > (_WEAK_DOSE if cohort.has_interior else _WEAK):
+        uneven = cohort.has_interior and sizes[0] < _UNEVEN
         return _beyond_ridges(likelihood, found, (axes / np.sqrt(sizes)).T[:2]) if uneven else []
-    surface = cohort.surface(likelihood.predictors(found.params, rows))
-    near_one = surface.log_risk(cohort.anchors[:, :, None]).max() > np.log(0.9)
+    risks = cohort.anchor_risks(likelihood.predictors(found.params, rows))
+    near_one = risks.log_p.max() > np.log(_HIGH_RISK)
     if not (near_one or cohort.has_interior):
         return []
-    prior = Penalized(likelihood, np.zeros(likelihood.n_params), 0.05 * np.eye(likelihood.n_params))
+    prior = Penalized(
+        likelihood, np.zeros(likelihood.n_params), _LIGHT_PRIOR * np.eye(likelihood.n_params)
+    )
     inside = maximize(prior, likelihood.guess(), enough=1e-3)
     weakest = np.linalg.eigh(inside.terms.information)[1].T[:2]
-    starts = [inside.params + reach * axis for axis in weakest for reach in (-8, 8)]
+    starts = [inside.params + reach * axis for axis in weakest for reach in (-_FAR, _FAR)]
     if near_one and cohort.has_interior:  # the nuisance may do best as a step from 0 to 1
-        starts.append(_scaled(likelihood, found.params, [1] * cohort.widths[0] + [10]))
+        starts.append(_scaled(likelihood, found.params, [1] * cohort.anchors.shape[1] + [_STEEP]))
     return starts
 
 
 def _beyond_ridges(likelihood: Likelihood, found: Optimum, errors: Array) -> list[Array]:
-    """Points three standard errors away, if the likelihood is far from quadratic that far out."""
-    points = [found.params + reach * error for error in errors for reach in (-3, 3)]
+    """Points some standard errors away, if the likelihood is far from quadratic that far out."""
+    points = [found.params + reach * error for error in errors for reach in (-_REACH, _REACH)]
     drops = [found.terms.value - likelihood.evaluate(point, "value").value for point in points]
-    return points if max(drops) > 1.3 * 3**2 / 2 else []
+    return points if max(drops) > _NOT_QUADRATIC * _REACH**2 / 2 else []

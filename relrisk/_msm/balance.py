@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from relrisk._msm.sample import StructuralSample
+from relrisk._msm.sample import MSMSample
 from relrisk._msm.weighting import Weights
 from relrisk._tables.groups import group_codes, label_column
-from relrisk._tables.partitions import Whole
+from relrisk._tables.partitions import InMemory
 from relrisk._tables.quantiles import quantiles
 from relrisk._typing import Array
 
 _MOST_LISTED = 64
 
 
-def weight_table(sample: StructuralSample, weights: Array) -> pd.DataFrame:
+def weight_table(sample: MSMSample, weights: Array) -> pd.DataFrame:
     """The spread of the weights, overall and in each regime if they are few."""
     rows, treated = sample.rows, sample.treated
     groups: dict[str, Any] = {"all": slice(None)}
@@ -35,16 +35,16 @@ def weight_table(sample: StructuralSample, weights: Array) -> pd.DataFrame:
                 "mean": mean,
                 "sd": np.sqrt((own - mean) ** 2 @ sampling / sampling.sum()),
                 "min": own.min(),
-                "median": quantiles(Whole((own, None if rows.weight is None else sampling)), [0.5])[
-                    0
-                ],
+                "median": quantiles(
+                    InMemory((own, None if rows.weight is None else sampling)), [0.5]
+                )[0],
                 "max": own.max(),
             }
         )
     return pd.DataFrame(lines, pd.Index(list(groups), name="regime"))
 
 
-def balance_table(sample: StructuralSample, weights: Weights, columns: Any = None) -> pd.DataFrame:
+def balance_table(sample: MSMSample, weights: Weights, columns: Any = None) -> pd.DataFrame:
     """Standardized mean differences from each treatment's first level."""
     table, sampling, lines = sample.table, sample.rows.weights, {}
     # Up to each period and with no numerator, weights should part the treatment from its past.
@@ -76,7 +76,7 @@ def balance_table(sample: StructuralSample, weights: Weights, columns: Any = Non
     return pd.DataFrame(np.reshape(list(lines.values()), (-1, 2)), index, ["before", "after"])
 
 
-def _covariates(sample: StructuralSample, names: Any) -> dict[Any, Array]:
+def _covariates(sample: MSMSample, names: Any) -> dict[Any, Array]:
     found = {}
     for name in [names] if isinstance(names, str) else names:
         column = label_column(name, "balance", sample.table, sample.selection.source)

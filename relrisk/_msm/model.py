@@ -10,14 +10,16 @@ from relrisk._inference.covariance import SANDWICHES
 from relrisk._inference.estimate import Estimate
 from relrisk._msm.balance import balance_table, weight_table
 from relrisk._msm.results import MSMResults, influence_root
-from relrisk._msm.sample import StructuralSample, make_structural_sample
+from relrisk._msm.sample import MSMSample, make_msm_sample
 from relrisk._msm.spec import read_structure
 from relrisk._msm.weighting import LINKS, Weighted
 from relrisk._records import record
 from relrisk._results.coefficients import Block
-from relrisk._results.diagnosis import diagnose
-from relrisk._results.model import Model, announce
+from relrisk._results.diagnosis import announce, diagnose
+from relrisk._results.model import Model
 from relrisk._results.results import Fit
+from relrisk._study.covariance_choice import choose_covariance
+from relrisk._study.options import RowOptions
 from relrisk._study.positivity import near_certain
 
 _SCALES = {
@@ -43,7 +45,7 @@ class MSM(Model):
     """
 
     _title = "Marginal structural model"
-    _sample: StructuralSample
+    _sample: MSMSample
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError("An MSM is made with MSM.from_formula.")
@@ -109,21 +111,10 @@ class MSM(Model):
         ['Intercept', 'qsmk']
         """
         check_choice("link", link, LINKS)
-        options = {"link": link, "truncate": _quantiles(truncate), "normalize": bool(normalize)}
-        found = read_structure(
-            formula,
-            data,
-            propensity,
-            stabilize,
-            event,
-            options,
-            weights=weights,
-            freq_weights=freq_weights,
-            sampling=sampling,
-            subset=subset,
-            missing=missing,
-        )
-        return cls.__new__(cls)._adopt(make_structural_sample(*found), formula)
+        options = RowOptions.among(locals())
+        form = {"link": link, "truncate": _quantiles(truncate), "normalize": bool(normalize)}
+        found = read_structure(formula, data, propensity, stabilize, form, options)
+        return cls._of(make_msm_sample(*found), formula)
 
     def fit(self, cov_type: str = "HC0", cov_kwds: Mapping[str, Any] | None = None) -> MSMResults:
         """Solve the weighted equations. The covariance stacks them with the propensities'.
@@ -150,7 +141,7 @@ class MSM(Model):
         'HC1'
         """
         sample, names = self._sample, tuple(self._sample.names)
-        covariance = self._covariance(cov_type, cov_kwds, len(names), SANDWICHES)
+        covariance = choose_covariance(sample.selection, cov_type, cov_kwds, len(names), SANDWICHES)
         found = sample.weighting.solve(sample.rows)
         root = influence_root(found.influence, sample.rows, covariance)
         estimate = Estimate(found.params, root, found.converged, found.iterations, found.boundary)

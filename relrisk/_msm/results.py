@@ -11,15 +11,15 @@ from relrisk._errors import check_fraction, listing, warn
 from relrisk._inference.bootstrap import Refit
 from relrisk._inference.covariance import Covariance, matrix_root
 from relrisk._msm.balance import balance_table
-from relrisk._msm.sample import StructuralSample
+from relrisk._msm.sample import MSMSample
 from relrisk._msm.weighting import LINKS, Weighted, Weighting
 from relrisk._numerics.rows import Rows
 from relrisk._records import record
 from relrisk._results.results import Results
-from relrisk._results.standardized import Standardized, standardized
+from relrisk._results.standardized import LevelRisks, Standardized, standardized
 from relrisk._results.summary import Grid, frame_grid
 from relrisk._results.uncertainty import Joint, Sampled
-from relrisk._typing import Array
+from relrisk._typing import Array, Label, TableLike
 
 
 def influence_root(influence: Array, rows: Rows, covariance: Covariance) -> Array:
@@ -41,6 +41,8 @@ class MSMResults(Results):
     effective_sample_size : float
         How many equally weighted people would tell as much (Kish 1965).
     """
+
+    _sample: MSMSample
 
     def standardize(
         self, *, regimes: Any = None, reference: Any = None, alpha: float = 0.05
@@ -137,10 +139,6 @@ class MSMResults(Results):
             return self._fit.details["balance"].copy()
         return balance_table(self._sample, self._solution.weights, covariates)
 
-    @property
-    def _sample(self) -> StructuralSample:
-        return self.model._sample
-
     @cached_property
     def _solution(self) -> Weighted:
         return self._sample.weighting.solve(self._sample.rows)
@@ -149,6 +147,14 @@ class MSMResults(Results):
         stripped = super()._stripped(remove_data)
         stripped.__dict__.pop("_solution", None)
         return stripped
+
+    def _level_risks(self, data: TableLike | None, levels: Label) -> LevelRisks:
+        if data is not None or levels is not None:
+            raise ValueError(
+                "This needs an odds-product fit, or an MSM's without data= or levels=."
+            )
+        regimes = self._sample.regimes()
+        return LevelRisks(self._marginal(regimes), self._sample.labels(regimes), 0)
 
     def _marginal(self, regimes: Array) -> Joint:
         sample, estimate, covariance, draws = (
@@ -196,3 +202,8 @@ class MSMResults(Results):
 def _refit(weighting: Weighting, rows: Rows, drawn: Array) -> Array | None:
     found = weighting.solve(replace(rows, weight=rows.weights * drawn))
     return found.params if found.converged else None
+
+
+def used_weights(result: MSMResults) -> Array:
+    """For figures: a row of grouped counts is two rows here."""
+    return result._solution.weights.used

@@ -10,19 +10,17 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import listing
-from relrisk._formulas.design import Design
+from relrisk._formulas.design import Design, new_reader
 from relrisk._formulas.outcome import Outcome
 from relrisk._formulas.treatment import labelled
-from relrisk._msm.spec import Exposure, Structure
+from relrisk._msm.spec import Exposure, MSMSpec
 from relrisk._msm.weighting import Period, Regimes, Weighting
-from relrisk._numerics.basis import gram_roots, orthonormalize
+from relrisk._numerics.basis import gram_roots, orthonormalize, own_basis
 from relrisk._numerics.rows import Rows
-from relrisk._odds_product.design.sample import new_reader
 from relrisk._records import record
-from relrisk._study.positivity import own_basis
 from relrisk._study.selection import Selection, row_weights
 from relrisk._tables.columns import read_column
-from relrisk._tables.partitions import Whole
+from relrisk._tables.partitions import InMemory
 from relrisk._tables.quantiles import quantiles
 from relrisk._tables.table import Table
 from relrisk._typing import Array
@@ -33,8 +31,8 @@ _MOST_NUMBERS = 100_000_000
 
 @record("structural sample")
 @dataclass(frozen=True, eq=False)
-class StructuralSample:
-    structure: Structure
+class MSMSample:
+    structure: MSMSpec
     selection: Selection
     whitener: Array  # the design to its orthonormal form in the rows, which may be narrower
     unseen: Array  # combinations of coefficients that only unfollowed regimes would tell
@@ -74,7 +72,7 @@ class StructuralSample:
         regimes = None if structure.normalize else self._every_regime(whiteners)
         return Weighting(structure.link, tuple(periods), truncate, regimes)
 
-    def detached(self, remove_data: bool = False) -> "StructuralSample":
+    def detached(self, remove_data: bool = False) -> "MSMSample":
         return replace(self, selection=self.selection.detached(remove_data))
 
     def regimes(self, chosen: Any = None) -> Array:
@@ -175,7 +173,7 @@ class StructuralSample:
         return Regimes(design[:, known], numerators)
 
 
-def make_structural_sample(structure: Structure, selection: Selection) -> StructuralSample:
+def make_msm_sample(structure: MSMSpec, selection: Selection) -> MSMSample:
     rows, names = _named_rows(structure, selection), structure.design.names
     if not names:
         raise ValueError("The structural model has no terms.")
@@ -184,7 +182,7 @@ def make_structural_sample(structure: Structure, selection: Selection) -> Struct
     lengths = np.linalg.norm(root, axis=0)
     lengths[lengths == 0] = 1
     unseen = np.linalg.svd(root / lengths)[2][len(whitener) :]
-    sample = StructuralSample(
+    sample = MSMSample(
         structure, selection, whitener, (np.where(np.abs(unseen) > 1e-9, unseen, 0) / lengths).T
     )
     if len(unseen):  # fine if it is for want of some regime, which the fit will name
@@ -194,7 +192,7 @@ def make_structural_sample(structure: Structure, selection: Selection) -> Struct
     return sample
 
 
-def _named_rows(structure: Structure, selection: Selection) -> Rows:
+def _named_rows(structure: MSMSpec, selection: Selection) -> Rows:
     table = selection.table("This")
     weight = row_weights(table, selection.census)
     return Rows(
@@ -212,7 +210,7 @@ def _root(rows: Rows) -> Array:
 
 def _truncate(shares: tuple[float, float], weights: Array, sampling: Array) -> Array:
     drawn = sampling > 0
-    return weights.clip(*quantiles(Whole((weights[drawn], sampling[drawn])), shares))
+    return weights.clip(*quantiles(InMemory((weights[drawn], sampling[drawn])), shares))
 
 
 def _probabilities(exposure: Exposure, table: Table, level: Array) -> Array:

@@ -13,11 +13,14 @@ from relrisk._formulas.outcome import Outcome
 from relrisk._formulas.syntax import Terms, distinct, parse, spell, term_name
 from relrisk._formulas.treatment import Categories
 from relrisk._formulas.treatment_coding import Coding
+from relrisk._formulas.variables import Variables
 from relrisk._records import record
-from relrisk._study.reading import Reading
+from relrisk._study.options import RowOptions
+from relrisk._study.reading import read_study
 from relrisk._study.selection import Selection
 from relrisk._tables.columns import meaning, read_column
 from relrisk._tables.partitions import in_memory
+from relrisk._typing import TableLike
 
 
 @record("exposure")
@@ -37,7 +40,7 @@ class Exposure:
 
 @record("structure")
 @dataclass(frozen=True, eq=False)
-class Structure:
+class MSMSpec:
     outcome: Outcome
     design: Design
     exposures: tuple[Exposure, ...]
@@ -53,43 +56,39 @@ class Structure:
 
 
 def read_structure(
-    formula: Any,
-    data: Any,
+    formula: str,
+    data: TableLike,
     propensity: Any,
     stabilize: bool,
-    event: Any,
-    options: dict[str, Any],
-    **rows: Any,
-) -> tuple[Structure, Selection]:
-    reading = Reading(data)
-    in_memory(reading.source.parts([]), "MSM")
-    terms = reading.equation(formula, "y ~ x0*x1")
-    columns = columns_of(reading.expressions[code] for term in terms for code in term)
-    periods = _periods(reading, propensity, columns)
-    codes = [reading.register(((spell(name),),))[0][0] for name in periods]
+    form: dict[str, Any],
+    options: RowOptions,
+) -> tuple[MSMSpec, Selection]:
+    variables = Variables(formula, data, "y ~ x0*x1")
+    in_memory(variables.source.parts([]), "MSM")
+    terms = variables.right
+    columns = columns_of(variables.expressions[code] for term in terms for code in term)
+    periods = _periods(variables, propensity, columns)
+    codes = [variables.register(((spell(name),),))[0][0] for name in periods]
     if not set(periods) & set(columns):
         raise ValueError(f"The formula {formula!r} has none of the treatments, {listing(periods)}.")
     formulas, given = {}, {}
     for i, (name, source) in enumerate(periods.items()):
-        _as_indicator(reading, name)
+        _as_indicator(variables, name)
         if isinstance(source, str) and "~" in source:
             role = f"The propensity of {name}"
-            formulas[name] = reading.terms(source.partition("~")[2], role) or ((),)
-            reading.refuse_uses(formulas[name], codes[i:], role, "this treatment or a later one")
+            formulas[name] = variables.terms(source.partition("~")[2], role) or ((),)
+            variables.refuse_uses(formulas[name], codes[i:], role, "this treatment or a later one")
         else:
-            given[name] = _add_probabilities(reading, name, source)
-    reading.choose_rows(
-        treatment=codes, required=[c for own in given.values() for c in own], **rows
-    )
-    outcome = reading.outcome(event)
-    covariates = reading.covariates(
+            given[name] = _add_probabilities(variables, name, source)
+    study = read_study(variables, options, codes, [c for own in given.values() for c in own])
+    covariates = study.covariates(
         [*terms, *(t for own in formulas.values() for t in own), tuple(codes)]
     )
-    treatments = [reading.treatment(Coding("categories"), [code]).variables[0] for code in codes]
+    treatments = [study.treatment(Coding("categories"), [code]).variables[0] for code in codes]
     untreated = [
         t
         for t in terms
-        if not set(columns_of(map(reading.expressions.__getitem__, t))) & set(periods)
+        if not set(columns_of(map(variables.expressions.__getitem__, t))) & set(periods)
     ]
     exposures = []
     for i, (name, treatment) in enumerate(zip(periods, treatments, strict=True)):
@@ -104,11 +103,11 @@ def read_structure(
                 code_design(past, covariates) if stabilize else None,
             )
         )
-    structure = Structure(outcome, code_design(terms, covariates), tuple(exposures), **options)
-    return structure, reading.selection(outcome)
+    structure = MSMSpec(study.outcome, code_design(terms, covariates), tuple(exposures), **form)
+    return structure, study.selection
 
 
-def _periods(reading: Reading, propensity: Any, columns: list[Any]) -> dict[Any, Any]:
+def _periods(variables: Variables, propensity: Any, columns: list[Any]) -> dict[Any, Any]:
     """Each treatment's formula or probabilities, in the order of time."""
     if isinstance(propensity, Mapping):
         entries = list(propensity.items())
@@ -120,7 +119,7 @@ def _periods(reading: Reading, propensity: Any, columns: list[Any]) -> dict[Any,
         raise ValueError(
             'propensity needs a formula for each treatment, as in ["x0 ~ 1", "x1 ~ x0*l1"].'
         )
-    named = [_treatment_of(reading, name, source) for name, source in entries]
+    named = [_treatment_of(variables, name, source) for name, source in entries]
     left = [name for name in columns if name not in named]
     if None in named and named.count(None) != len(left):
         raise ValueError(
@@ -133,20 +132,20 @@ def _periods(reading: Reading, propensity: Any, columns: list[Any]) -> dict[Any,
     return dict(zip(names, (source for _, source in entries), strict=True))
 
 
-def _treatment_of(reading: Reading, name: Any, source: Any) -> Any:
-    if isinstance(source, str) and "~" not in source and source not in reading.source:
+def _treatment_of(variables: Variables, name: Any, source: Any) -> Any:
+    if isinstance(source, str) and "~" not in source and source not in variables.source:
         raise ValueError(
             f"The propensity {source!r} is neither a column of probabilities nor a formula with "
             f"its treatment on the left, such as 'x ~ {source}'."
         )
     left = (
-        parse(source, reading.source, "propensity")[0]
+        parse(source, variables.source, "propensity")[0]
         if isinstance(source, str) and "~" in source
         else ()
     )
     if left or name is None and isinstance(source, str) and "~" in source:
         expressions = [
-            reading.expressions[code] for term in reading.register(left) for code in term
+            variables.expressions[code] for term in variables.register(left) for code in term
         ]
         if (
             len(expressions) != 1
@@ -159,13 +158,13 @@ def _treatment_of(reading: Reading, name: Any, source: Any) -> Any:
             )
         return expressions[0].columns[0]
     if name is not None:
-        reading.source.check(name)
+        variables.source.check(name)
     return name
 
 
-def _as_indicator(reading: Reading, name: Any) -> None:
+def _as_indicator(variables: Variables, name: Any) -> None:
     """A treatment that reads as 0/1 becomes that, so that I(x0 + x1) counts periods."""
-    column = read_column(name, reading.source.frame[name])
+    column = read_column(name, variables.source.frame[name])
     if column.kind in ("numbers", "dates"):
         return
     present = np.ones(len(column.values), bool) if column.missing is None else ~column.missing
@@ -173,11 +172,11 @@ def _as_indicator(reading: Reading, name: Any) -> None:
     if {meaning(label) for label in labels[np.unique(codes)]} <= {0, 1}:
         values = np.zeros(len(present), np.int64)
         values[present] = column.take(present).recoded([0, 1], meaning)
-        series = pd.Series(pd.arrays.IntegerArray(values, ~present), reading.source.frame.index)
-        reading.source.add(name, series, name)
+        series = pd.Series(pd.arrays.IntegerArray(values, ~present), variables.source.frame.index)
+        variables.source.add(name, series, name)
 
 
-def _add_probabilities(reading: Reading, name: Any, source: Any) -> tuple[Any, ...]:
+def _add_probabilities(variables: Variables, name: Any, source: Any) -> tuple[Any, ...]:
     if isinstance(source, pd.DataFrame):
         columns = [column for _, column in source.items()]
     elif isinstance(source, list | tuple) and all(isinstance(each, str) for each in source):
@@ -185,7 +184,7 @@ def _add_probabilities(reading: Reading, name: Any, source: Any) -> tuple[Any, .
     else:
         columns = list(np.asarray(source).T) if np.ndim(source) == 2 else [source]
     return tuple(
-        reading.source.add(
+        variables.source.add(
             "propensity", own, f"propensity of {name}{f' [{i}]' * (len(columns) > 1)}"
         )
         for i, own in enumerate(columns)

@@ -5,7 +5,7 @@ year and its square lose no digits.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -140,3 +140,9 @@ def involved(directions: Array, gradients: Array, least: float = 1e-4) -> Array:
     """Which `gradients` (a line each) have a part along the orthonormal `directions`."""
     along = np.linalg.norm(gradients @ directions, axis=1)
     return along > least * np.linalg.norm(gradients, axis=1)
+
+
+def own_basis(matrix: Array, rows: Rows, names: Sequence[str]) -> Basis:
+    """The working coordinates of one design that has a coefficient for each column."""
+    (root,), weight = gram_roots(replace(rows, designs=(matrix,)))
+    return find_basis([root / np.sqrt(weight)], [np.eye(len(matrix))[None]], names)

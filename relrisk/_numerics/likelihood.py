@@ -9,6 +9,7 @@ import numpy as np
 from relrisk._numerics.blocks import product
 from relrisk._numerics.rows import Rows
 from relrisk._typing import Array
+from relrisk.parameterization._surface import Risk
 
 # How far to go: each includes those before it, but for the two kinds of information.
 Want = Literal["value", "score", "observed", "expected"]
@@ -22,12 +23,35 @@ class Terms(NamedTuple):
     information: Any = None
 
 
+class Anchored(Protocol):
+    """An odds-product model of the outcome, as the search for its peaks and kinks sees it."""
+
+    @property
+    def anchors(self) -> Array:
+        """The treatments whose logits sum to the nuisance predictor, a line each."""
+
+    @property
+    def has_interior(self) -> bool:
+        """Whether some treatments, as doses do, lie between the anchors."""
+
+    @property
+    def difference(self) -> bool:
+        """Whether the effect is a risk difference."""
+
+    def anchor_risks(self, predictors: Array) -> Risk:
+        """Each row's risk at each anchor."""
+
+
 class Family(Protocol):
     """The law of one row, given its linear predictors."""
 
     @property
     def widths(self) -> tuple[int, ...]:
         """How many predictors each design gives."""
+
+    @property
+    def anchored(self) -> Anchored | None:
+        """The odds-product model within it, whose predictors come first; None if it has none."""
 
     def terms(self, rows: Rows, predictors: Array, want: Want) -> Terms:
         """Each row's terms, by predictor."""

@@ -22,6 +22,7 @@ def log_normalize(logs: Array) -> tuple[Array, Array]:
 class Multinomial:
     n_levels: int
     baseline: int = 0
+    anchored = None
 
     @property
     def widths(self) -> tuple[int, ...]:

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from relrisk._errors import listing
+from relrisk._errors import listing, warn
 from relrisk._inference.estimate import Draws, Estimate
 from relrisk._typing import Array
 
@@ -70,3 +71,10 @@ def describe_replicates(draws: Draws, n_lacking: int) -> list[str]:
             "effect's are not harmed."
         )
     return notes
+
+
+def announce(notes: Sequence[str]) -> tuple[str, ...]:
+    """Warn of each of a fit's troubles, which its summary will repeat."""
+    for note in notes:
+        warn(note, ConvergenceWarning)
+    return tuple(notes)

@@ -101,11 +101,11 @@ class LikelihoodResults(Results):
         raise NotImplementedError
 
     def _criterion(self, penalty: float) -> float:
-        weighted = self.model._selection.is_weighted
+        weighted = self._sample.selection.is_weighted
         return np.nan if weighted else float(penalty * self._n_free - 2 * self.llf)
 
     def _require_sampling_model(self, what: str) -> None:
-        weighted = self.model._selection.is_weighted
+        weighted = self._sample.selection.is_weighted
         if weighted or self._fit.covariance.kind == "cluster":
             raise NotApplicable(
                 f"{what} is not valid with {'sampling weights' if weighted else 'clusters'}, as "
@@ -125,7 +125,7 @@ class LikelihoodResults(Results):
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = super()._facts()
-        if self.model._selection.is_weighted:
+        if self._sample.selection.is_weighted:
             return facts
         return [
             *facts,

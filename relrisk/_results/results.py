@@ -19,9 +19,10 @@ from relrisk._results import storage
 from relrisk._results.coefficients import Block, coefficient_frame, coefficient_grids
 from relrisk._results.diagnosis import describe_replicates
 from relrisk._results.hypotheses import Hypotheses, quadratic_form
+from relrisk._results.standardized import LevelRisks
 from relrisk._results.summary import FrameSummary, Grid, Summary, facts_grid
 from relrisk._results.uncertainty import Normal, Sampled, Uncertain
-from relrisk._typing import Array
+from relrisk._typing import Array, Label, TableLike
 
 
 @record("fit")
@@ -65,7 +66,7 @@ class Results(Hypotheses, LikelihoodModelResults):
 
     def __getstate__(self) -> dict[str, Any]:
         whole = self._stripped(
-            self.model._selection.tables is None or self.model._selection.is_distributed
+            self._sample.selection.tables is None or self._sample.selection.is_distributed
         )
         return {"model": whole.model, "fit": whole._fit}
 
@@ -92,7 +93,7 @@ class Results(Hypotheses, LikelihoodModelResults):
 
     @property
     def nobs(self) -> float:
-        nobs = self.model._selection.census.nobs
+        nobs = self._sample.selection.census.nobs
         return int(nobs) if float(nobs).is_integer() else float(nobs)
 
     @property
@@ -221,7 +222,7 @@ class Results(Hypotheses, LikelihoodModelResults):
         20
         """
         check_count("n_reps", n_reps, 2)
-        self.model._selection.table("The bootstrap")
+        self._sample.selection.table("The bootstrap")
         if self._fit.estimate.boundary is None and not self.converged:
             raise ValueError("This fit did not converge, so there is no estimate to bootstrap.")
         sampling = self._fit.covariance.sampling
@@ -230,7 +231,7 @@ class Results(Hypotheses, LikelihoodModelResults):
                 raise ValueError(
                     "strata= is for independent rows; clusters or a design say how to resample."
                 )
-            sampling = Independent(self.model._selection.groups(strata, "strata")[0])
+            sampling = Independent(self._sample.selection.groups(strata, "strata")[0])
         draws, n_lacking = replicate(self._refit(sampling), n_reps, seed, n_jobs)
         notes = (*describe_replicates(draws, n_lacking), *self._bootstrap_caveats())
         for note in notes:
@@ -329,6 +330,10 @@ class Results(Hypotheses, LikelihoodModelResults):
         """Drop the rows from this result, though not from the model that gave it."""
         self.__dict__.update(vars(self._stripped(True)))
 
+    @property
+    def _sample(self) -> Any:
+        return self.model._sample
+
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, list(self._fit.names))
 
@@ -358,6 +363,13 @@ class Results(Hypotheses, LikelihoodModelResults):
 
     def _refit(self, sampling: Any) -> Refit:
         raise NotApplicable(f"A fit by {self._fit.estimator} has no bootstrap.")
+
+    def _level_risks(self, data: TableLike | None, levels: Label) -> LevelRisks:
+        raise NotApplicable(f"A fit by {self._fit.estimator} has no standardized risks.")
+
+    def _grid(self, table: str, at: TableLike | None) -> pd.DataFrame:
+        """The covariates at which its method `table` would be read."""
+        raise NotApplicable(f"The pooled fits have no {table}.")
 
     def _bootstrap_caveats(self) -> list[str]:
         return []

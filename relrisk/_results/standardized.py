@@ -1,11 +1,11 @@
 """Marginal risks, and their ratios and differences."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from relrisk._odds_product.design.covariate_grid import crossed_index
 from relrisk._results.summary import Summarized, Summary, frame_grid
 from relrisk._results.uncertainty import Joint, effect_table
 from relrisk._typing import Array
@@ -34,6 +34,24 @@ class Standardized(Summarized):
         """The three tables."""
         titles = "Standardized risks", "Risk ratios (std_err of the log)", "Risk differences"
         return Summary(list(map(frame_grid, titles, (self.risks, self.ratios, self.differences))))
+
+
+class LevelRisks(NamedTuple):
+    risks: Joint
+    labels: pd.Index
+    reference: int
+
+
+def crossed_index(levels: pd.Index, others: pd.DataFrame) -> pd.Index:
+    """Each level with each row of `others`."""
+    if others.columns.empty and len(others) == 1:
+        return levels
+    if others.columns.empty:
+        others = pd.DataFrame({"row": range(len(others))})
+    left = levels.to_frame(index=False).iloc[pd.RangeIndex(len(levels)).repeat(len(others))]
+    right = pd.concat([others] * len(levels))
+    columns = [frame.iloc[:, i] for frame in (left, right) for i in range(frame.shape[1])]
+    return pd.MultiIndex.from_arrays(columns)
 
 
 def standardized(

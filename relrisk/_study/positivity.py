@@ -1,25 +1,18 @@
 """Designs for models of the treatment, and where those models leave it nearly certain."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from relrisk._errors import listing
 from relrisk._formulas.design import Design
-from relrisk._numerics.basis import Basis, find_basis, gram_roots
+from relrisk._numerics.basis import own_basis
 from relrisk._numerics.rows import Rows
 from relrisk._tables.table import Table
 from relrisk._typing import Array
 
 _RARE = 0.01  # of an even share of the levels
-
-
-def own_basis(matrix: Array, rows: Rows, names: Sequence[str]) -> Basis:
-    """The working coordinates of one design that has a coefficient for each column."""
-    (root,), weight = gram_roots(replace(rows, designs=(matrix,)))
-    return find_basis([root / np.sqrt(weight)], [np.eye(len(matrix))[None]], names)
 
 
 def orthonormal_design(design: Design, table: Table, rows: Rows, prefix: str) -> Array:

@@ -11,14 +11,16 @@ from relrisk._errors import check_choice, listing, warn
 from relrisk._formulas.design import columns_of
 from relrisk._formulas.outcome import Outcome
 from relrisk._inference.design_variance import NestedControls, StratifiedUnits
-from relrisk._tables.data_source import Source
+from relrisk._tables.data_source import DataSource
 from relrisk._tables.groups import as_groupings, read_groups
 from relrisk._tables.partitions import in_memory
 from relrisk._tables.table import Reader, Table
 from relrisk._typing import Array
 
 
-def _as_drawn(source: Source, reader: Reader, used: Table, present: Any, **labels: Any) -> Table:
+def _as_drawn(
+    source: DataSource, reader: Reader, used: Table, present: Any, **labels: Any
+) -> Table:
     """The sample before `subset` and missing covariates took rows from it.
 
     A row was never in it if it lacks one of the `present` columns, or is unused and lacks a label.
@@ -34,7 +36,7 @@ def _as_drawn(source: Source, reader: Reader, used: Table, present: Any, **label
     return drawn.where(drawn.complete(names) | np.isin(drawn.places, used.places))
 
 
-def _strata(strata: Any, drawn: Table, source: Source) -> tuple[Array, pd.Index]:
+def _strata(strata: Any, drawn: Table, source: DataSource) -> tuple[Array, pd.Index]:
     if strata is None:
         return np.zeros(len(drawn), np.intp), pd.Index([None])
     return read_groups(strata, "strata", drawn, source)
@@ -84,7 +86,7 @@ class Survey:
     psu: Any = None
 
     def _apply(
-        self, source: Source, reader: Reader, table: Table, outcome: Outcome
+        self, source: DataSource, reader: Reader, table: Table, outcome: Outcome
     ) -> tuple[Table, StratifiedUnits]:
         present = columns_of(outcome.expressions) if outcome.grouped else []
         present += [] if reader.weights is None else [reader.weights]
@@ -167,7 +169,7 @@ class CaseControlSample:
         return role, given.to_dict() if isinstance(given, pd.Series) else given
 
     def _apply(
-        self, source: Source, reader: Reader, table: Table, outcome: Outcome
+        self, source: DataSource, reader: Reader, table: Table, outcome: Outcome
     ) -> tuple[Table, NestedControls]:
         present = columns_of(outcome.expressions)
         drawn = _as_drawn(source, reader, table, present, strata=self.strata)
@@ -228,3 +230,6 @@ class CaseControlSample:
                 "Give cohort_size instead."
             )
         return cases / values if role == "prevalence" else values
+
+
+SamplingDesign = Survey | CaseControlSample

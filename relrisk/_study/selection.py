@@ -8,13 +8,13 @@ import pandas as pd
 from relrisk._errors import NotApplicable
 from relrisk._inference.design_variance import Sampling
 from relrisk._records import record
-from relrisk._tables.data_source import Source
+from relrisk._tables.data_source import DataSource
 from relrisk._tables.groups import read_groups
-from relrisk._tables.partitions import Parts, Whole, in_memory
+from relrisk._tables.partitions import InMemory, Partitions, in_memory
 from relrisk._tables.table import Reader, Table
 from relrisk._typing import Array
 
-record("whole")(Whole)
+record("whole")(InMemory)
 
 
 @record("census")
@@ -34,9 +34,9 @@ class Census:
 @dataclass(frozen=True, eq=False)
 class Selection:
     census: Census
-    tables: Parts | None  # None once the rows are removed
+    tables: Partitions | None  # None once the rows are removed
     sampling: Sampling | None
-    source: Source | None = None  # the user's whole table, which a saved result never holds
+    source: DataSource | None = None  # the user's whole table, which a saved result never holds
     reader: Reader | None = None
 
     @property
@@ -45,9 +45,9 @@ class Selection:
 
     @property
     def is_distributed(self) -> bool:
-        return not isinstance(self.tables, Whole | None)
+        return not isinstance(self.tables, InMemory | None)
 
-    def parts(self, what: str) -> Parts:
+    def parts(self, what: str) -> Partitions:
         if self.tables is None:
             raise NotApplicable(
                 f"{what} needs the fitted rows, which this result no longer holds: it was saved "

@@ -4,22 +4,27 @@ import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from types import ModuleType
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 
+from relrisk._errors import optional
 from relrisk._numerics.blocks import add_up
 from relrisk._numerics.rows import Rows, group_totals
 from relrisk._tables.columns import Column
-from relrisk._tables.data_source import Source, is_dask
+from relrisk._tables.data_source import DataSource, is_dask
 from relrisk._tables.groups import as_groupings, crossed_codes, whole
-from relrisk._tables.table import Table
+from relrisk._tables.table import Reader, Table
 from relrisk._typing import Array
 
 _FAN_IN = 16
 _MOST_KEPT = 1_000_000  # rows of the subsample that workers keep for a warm start
+
+
+def _dask() -> ModuleType:
+    return optional("dask", "dask")
 
 
 def _through(steps: Sequence[Callable[[Any], Any]], part: Any) -> Any:
@@ -30,23 +35,23 @@ def _through(steps: Sequence[Callable[[Any], Any]], part: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Partitions:
+class DaskPartitions:
     pieces: Sequence[Any]  # delayed
     steps: tuple[Callable[[Any], Any], ...] = ()
 
-    def map(self, function: Callable[[Any], Any]) -> "Partitions":
-        return Partitions(self.pieces, (*self.steps, function))
+    def map(self, function: Callable[[Any], Any]) -> "DaskPartitions":
+        return DaskPartitions(self.pieces, (*self.steps, function))
 
     def delayed(self) -> list[Any]:
-        task = dask.delayed(
+        task = _dask().delayed(
             partial(_through, self.steps), name=f"relrisk-{uuid.uuid4().hex}", traverse=False
         )
         return [task(piece) for piece in self.pieces]
 
     def scan(self, function: Callable[[Any], Any]) -> list[Any]:
-        return list(dask.compute(*self.map(function).delayed()))
+        return list(_dask().compute(*self.map(function).delayed()))
 
-    def only(self, wanted: Sequence[bool]) -> "Partitions":
+    def only(self, wanted: Sequence[bool]) -> "DaskPartitions":
         return replace(
             self, pieces=[p for p, keep in zip(self.pieces, wanted, strict=True) if keep]
         )
@@ -59,14 +64,14 @@ class Partitions:
 class PartitionedRows:
     """What a likelihood needs of Rows."""
 
-    parts: Partitions
+    parts: DaskPartitions
     n_rows: int | None = None
 
     def total(self, work: Callable[[Rows], tuple[Any, ...]], width: int = 1) -> tuple[Any, ...]:
         totals = self.parts.map(lambda rows: rows.total(work, width)).delayed()
         while len(totals) > 1:  # on the workers, in an order that does not depend on timing
             totals = [
-                dask.delayed(add_up)(totals[i : i + _FAN_IN])
+                _dask().delayed(add_up)(totals[i : i + _FAN_IN])
                 for i in range(0, len(totals), _FAN_IN)
             ]
         return totals[0].compute()
@@ -81,14 +86,16 @@ class PartitionedRows:
             return None
         stride = max(16, n_rows // _MOST_KEPT)
         few = self.parts.map(lambda rows: rows.every(stride)).delayed()
-        return PartitionedRows(Partitions(dask.persist(*few)), n_rows // stride)
+        return PartitionedRows(DaskPartitions(_dask().persist(*few)), n_rows // stride)
 
     def cluster_gram(self, scores: Callable[[Rows], Array]) -> tuple[Array, int]:
         """Each cluster's totals meet on one worker, in the bucket of its label's hash."""
         n_buckets = min(len(self.parts.pieces), 64)
         split = self.parts.map(partial(_bucket_totals, scores, n_buckets)).delayed()
-        grams = [dask.delayed(_bucket_gram)([each[i] for each in split]) for i in range(n_buckets)]
-        gram, n_clusters = dask.delayed(add_up)(grams).compute()
+        grams = [
+            _dask().delayed(_bucket_gram)([each[i] for each in split]) for i in range(n_buckets)
+        ]
+        gram, n_clusters = _dask().delayed(add_up)(grams).compute()
         return gram, n_clusters
 
 
@@ -148,12 +155,13 @@ def labelled_rows(
 
 
 def map_rows(
-    work: Callable[[Any], Any], data: Any, selection: Any, names: list[Any], empty: Any
+    work: Callable[[Any], Any],
+    source: "DaskSource",
+    reader: Reader | None,
+    names: list[Any],
+    empty: pd.DataFrame,
 ) -> Any:
-    """Lazily, `work` on each partition of `data`; or, if that is None, of the fitted rows."""
-    source, reader = (
-        (selection.source, selection.reader) if data is None else (DaskSource(data), None)
-    )
+    """Lazily, `work` on each partition: on the rows that `reader` keeps, or else on all."""
     for name in names:
         source.check(name)
 
@@ -168,7 +176,7 @@ def map_rows(
     return frame.map_partitions(apply, meta=empty.set_axis(frame._meta.index))
 
 
-class DaskSource(Source):
+class DaskSource(DataSource):
     def __init__(self, frame: Any) -> None:
         if not hasattr(frame, "columns"):
             raise ValueError(f"data must be a Dask DataFrame, not {type(frame).__name__}.")
@@ -190,8 +198,8 @@ class DaskSource(Source):
         extras = {name: self.extras[name] for name in names if name in self.extras}
         return self.frame.assign(**extras)[names] if extras else self.frame[names]
 
-    def _parts(self, names: list[Any]) -> Partitions:
-        return Partitions(self.selected(names).to_delayed(), (as_part,))
+    def _parts(self, names: list[Any]) -> DaskPartitions:
+        return DaskPartitions(self.selected(names).to_delayed(), (as_part,))
 
 
 def as_part(frame: pd.DataFrame) -> tuple[pd.Index, dict[Any, pd.Series]]:

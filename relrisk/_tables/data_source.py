@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import listing, nearest
-from relrisk._tables.partitions import Parts, Whole
-from relrisk._tables.polars_arrow import Foreign, as_vector
+from relrisk._tables.partitions import InMemory, Partitions
+from relrisk._tables.polars_arrow import PolarsOrArrow, as_vector
 
 _NUMBER = re.compile(r"-?[\d.]+")
 
@@ -22,8 +22,8 @@ def is_dask(data: Any) -> bool:
 def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)  # so that sorting theirs in place does not reorder ours
-    if Foreign.is_table(data):
-        foreign = Foreign(data)
+    if PolarsOrArrow.is_table(data):
+        foreign = PolarsOrArrow(data)
         return pd.DataFrame({name: foreign[name] for name in foreign.columns}, copy=False)
     if isinstance(data, pd.Series):  # one row, or one column
         is_row = pd.api.types.infer_dtype(data.index) == "string" and data.index.is_unique
@@ -52,7 +52,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
         raise ValueError(f"The columns must be of one length; they are {shapes}.") from None
 
 
-def _has_index(data: Any) -> bool:
+def has_index(data: Any) -> bool:
     columns = data.values() if isinstance(data, Mapping) else [data]
     return any(isinstance(each, pd.Series | pd.DataFrame) for each in columns)
 
@@ -115,7 +115,7 @@ def aligned(
     return pd.Series(values)
 
 
-class Source:
+class DataSource:
     """A table in memory."""
 
     def __init__(self, frame: Any, labelled: bool = True) -> None:
@@ -178,7 +178,7 @@ class Source:
             raise ValueError(f"subset names rows that the table lacks: {listing(unknown, 5)}.")
         return self.add("subset", self.frame.index.isin(labels))
 
-    def parts(self, names: Iterable[Any]) -> Parts:
+    def parts(self, names: Iterable[Any]) -> Partitions:
         """Each part is an index, and the columns by name."""
         names = list(names)
         for name in names:
@@ -188,14 +188,6 @@ class Source:
     def _aligned(self, values: Any, role: str) -> Any:
         return aligned(values, self.frame.index, role, labelled=self.labelled)
 
-    def _parts(self, names: list[Any]) -> Parts:
+    def _parts(self, names: list[Any]) -> Partitions:
         columns = {n: self.extras[n] if n in self.extras else self.frame[n] for n in names}
-        return Whole((self.frame.index, columns))
-
-
-def open_source(data: Any) -> Source:
-    if is_dask(data):
-        from relrisk._tables.dask_table import DaskSource
-
-        return DaskSource(data)
-    return Source(Foreign(data) if Foreign.is_table(data) else as_frame(data), _has_index(data))
+        return InMemory((self.frame.index, columns))

@@ -10,8 +10,8 @@ def _library(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-class Foreign:
-    """What a Source needs of a DataFrame. Only the columns that are asked for are converted."""
+class PolarsOrArrow:
+    """What a DataSource needs of a DataFrame. Only the columns that are asked for are converted."""
 
     def __init__(self, table: Any) -> None:
         self._table = table.collect() if hasattr(table, "collect") else table

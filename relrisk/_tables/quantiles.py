@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from relrisk._tables.partitions import Parts, Whole
+from relrisk._tables.partitions import InMemory, Partitions
 from relrisk._typing import Array
 
 _BINS = 4096
 
 
-def quantiles(parts: Parts, probabilities: Any) -> Array:
+def quantiles(parts: Partitions, probabilities: Any) -> Array:
     """NumPy's quantiles of the rows written out. Each part is values, and counts or None."""
     probabilities = np.asarray(probabilities, dtype=float)
-    if isinstance(parts, Whole) and parts.part[1] is None:
+    if isinstance(parts, InMemory) and parts.part[1] is None:
         return np.quantile(parts.part[0].astype(float, copy=False), probabilities)
     if not probabilities.size:
         return probabilities
@@ -32,7 +32,7 @@ def _extent(part: tuple[Array, Array | None]) -> tuple[float, float, float]:
     return values.min(), values.max(), len(values) if counts is None else counts.sum()
 
 
-def _ranked(parts: Parts, ranks: Array, low: float, high: float) -> Array:
+def _ranked(parts: Partitions, ranks: Array, low: float, high: float) -> Array:
     """Narrow a bracket around each rank by histograms, so that only totals leave a part."""
     brackets = [(low, high)] * len(ranks)
     ranks = ranks.copy()  # each counts from the start of its bracket

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import listing, warn
-from relrisk._formulas.syntax import MOST_COLUMNS
 from relrisk._tables.columns import Column, meaning, parse_numbers
 from relrisk._typing import Array
+
+MOST_COLUMNS = 5_000  # of a design, and so the most values that are worth counting
 
 _UNSEEN = re.compile("[\0\xad\u200b-\u200f\ufeff]")
 _DATE = re.compile(r"\s*(\d{1,4}([-/.])\d\d?\2\d{1,4}|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{2,4})([ T]|$)")
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class ValueCounts:
     name: Any
     kind: str
     width: int = 1
@@ -40,10 +41,10 @@ class Tally:
         return shown if self.complete and len(pairs) <= 10 else f"{shown} and more"
 
 
-def tally(column: Column, counts: Array | None = None, most: int = 0) -> Tally:
+def tally(column: Column, counts: Array | None = None, most: int = 0) -> ValueCounts:
     """Count labels; and numbers too, if asked, until there are over `most` of them."""
     column.refuse_dates()
-    found = Tally(column.name, column.kind, len(np.atleast_2d(column.values)))
+    found = ValueCounts(column.name, column.kind, len(np.atleast_2d(column.values)))
     if column.kind == "numbers":
         if not most or column.values.ndim > 1 or not len(column.values):
             return found
@@ -68,7 +69,7 @@ def tally(column: Column, counts: Array | None = None, most: int = 0) -> Tally:
     return replace(found, counts=seen, complete=complete, categories=categories)
 
 
-def merge(tallies: Sequence[Tally], most: int = 0) -> Tally:
+def merge(tallies: Sequence[ValueCounts], most: int = 0) -> ValueCounts:
     """One tally of all the parts, with its values in their natural order."""
     first = next((each for each in tallies if each.kind == "text"), tallies[0])
     if first.counts is None:
@@ -93,7 +94,7 @@ def natural(label: Any) -> tuple[int, Any]:
     return (0, label) if isinstance(label, int | float | pd.Interval) else (1, str(label))
 
 
-def refuse_numeric_text(found: Tally) -> None:
+def refuse_numeric_text(found: ValueCounts) -> None:
     """Text that is mostly numbers, or dates, would silently become a category for each."""
     labels = found.values
     # read_stata makes categories of a numeric column in which some values have labels.
@@ -145,6 +146,6 @@ def warn_of_twins(name: Any, labels: Sequence[Any]) -> None:
         )
 
 
-def reads_as_indicator(found: Tally) -> bool:
+def reads_as_indicator(found: ValueCounts) -> bool:
     """Whether every value is a spelling of 0 or 1, no or yes."""
     return found.complete and {meaning(value) for value in found.values} <= {0, 1}

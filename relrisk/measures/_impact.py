@@ -7,7 +7,9 @@ import pandas as pd
 
 from relrisk._errors import warn
 from relrisk._msm.results import MSMResults
+from relrisk._odds_product.risks.interface import reference_and_own_risks
 from relrisk._odds_product.risks.results import RiskResults
+from relrisk._results.interface import flag, level_risks, sample_of
 from relrisk._results.uncertainty import effect_table
 from relrisk._typing import Array
 
@@ -47,25 +49,13 @@ def additive_interaction(
     >>> relrisk.measures.additive_interaction(result)["estimate"].round(2).to_dict()
     {'reri': -5.11, 'attributable_proportion': -0.41, 'synergy_index': 0.69}
     """
-    if isinstance(result, RiskResults):
-        shown = result._sample.levels(levels)
-        labels, reference = shown.labels, shown.reference
-    elif isinstance(result, MSMResults) and data is None and levels is None:
-        regimes = result._sample.regimes()
-        labels, reference = result._sample.labels(regimes), 0
-    else:
-        raise ValueError(
-            "additive_interaction needs an odds-product fit, or an MSM's without data= or levels=."
-        )
+    if not isinstance(result, RiskResults | MSMResults):
+        raise ValueError("additive_interaction needs an odds-product fit, or an MSM's.")
+    risks, labels, reference = level_risks(result, data, levels)
     if labels.nlevels != 2:
         raise ValueError(
             'additive_interaction needs a joint treatment of two variables, as in "y ~ a:b".'
         )
-    risks = (
-        result._marginal(shown.positions, data)[0]
-        if isinstance(result, RiskResults)
-        else result._marginal(regimes)
-    )
     cells, (a0, b0) = labels.tolist(), labels[reference]
     pairs = [(a, b) for a, b in cells if a != a0 and b != b0]
     places = np.array(
@@ -92,7 +82,7 @@ def additive_interaction(
             "The synergy index is negative, and so NaN here: the treatments move the risk one way "
             "alone and the other way together. Make the level of lowest risk the reference."
         )
-    result._flag(tables["reri"]["std_err"].to_numpy(), "measures")
+    flag(result, tables["reri"]["std_err"].to_numpy(), "measures")
     whole = pd.concat(tables, names=["measure"]).reorder_levels([1, 2, 0])
     whole = whole.iloc[np.arange(len(whole)).reshape(3, -1).T.ravel()]
     return whole if len(pairs) > 1 else whole.droplevel([0, 1])
@@ -126,7 +116,7 @@ def attributable_fraction(result: Any, *, alpha: float = 0.05) -> pd.DataFrame:
         raise ValueError(
             "attributable_fraction needs the fit of one of the four odds-product models."
         )
-    sample = result._sample
+    sample = sample_of(result)
     table, shown = sample.selection.table("attributable_fraction"), sample.levels()
     reference = shown.positions[:, [shown.reference]]
     exposed = np.zeros(len(table.index), bool)
@@ -135,14 +125,12 @@ def attributable_fraction(result: Any, *, alpha: float = 0.05) -> pd.DataFrame:
     def log_ratio(risks: Array) -> Array:
         return np.log(risks[..., -2:-1] / risks[..., -1:])  # of the last subgroup
 
-    found = [
-        result._marginal(reference, by=by, own=True)[0].of(log_ratio) for by in (None, exposed)
-    ]
+    found = [reference_and_own_risks(result, by).of(log_ratio) for by in (None, exposed)]
     ratios = pd.concat(
         effect_table(each, [name], "ratio", alpha)
         for each, name in zip(found, ("population", "exposed"), strict=True)
     )
-    result._flag(ratios["std_err"].to_numpy(), "fractions")
+    flag(result, ratios["std_err"].to_numpy(), "fractions")
     fractions = ratios.assign(
         estimate=1 - ratios["estimate"],
         std_err=ratios["std_err"] * ratios["estimate"],

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from relrisk._errors import NotApplicable, check_fraction, listing
+from relrisk._inference.design_variance import Independent
 from relrisk._numerics.rows import COHORT
 from relrisk._odds_product.design.covariate_grid import covariate_grid
+from relrisk._odds_product.risks.interface import pointwise
+from relrisk._results.interface import fit_of
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas, legend, name_axes, name_ticks
 from relrisk.plot._chart import coded, held, varying
@@ -16,7 +19,6 @@ from relrisk.plot._fits import (
     chosen_fits,
     event_name,
     fit_name,
-    pointwise,
     ratio_covariates,
     ratio_name,
     risk_sample,
@@ -69,7 +71,7 @@ def calibration(
         if np.isfinite(fitted[used]).all():
             # Rounding must not part rows that are alike.
             cell[used] = binned(fitted[used].round(12), rows.take(np.flatnonzero(used)), bins)
-        sampling = result._fit.covariance.sampling
+        sampling = fit_of(result).covariance.sampling or Independent()
         found[fit_name(name, peer)] = in_cells(fitted, cell, rows, sampling, alpha)
     with canvas(ax, 3.8, 3.8) as ax:
         styles = [marks.dashed(i) | marks.marked(i) | {"linewidth": 1} for i in range(len(found))]

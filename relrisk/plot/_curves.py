@@ -8,7 +8,9 @@ import pandas as pd
 
 from relrisk._compare import peer_risks
 from relrisk._odds_product.design.sample import Sample
+from relrisk._odds_product.risks.interface import pointwise
 from relrisk._odds_product.risks.prediction import new_rows
+from relrisk._results.interface import flag, linear
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas
 from relrisk.plot._chart import Chart
@@ -17,7 +19,6 @@ from relrisk.plot._fits import (
     chosen_fits,
     event_name,
     fit_name,
-    pointwise,
     ratio_covariates,
     ratio_name,
     risk_name,
@@ -164,8 +165,8 @@ def odds_products(
     rows = new_rows(sample.predictor(), None, _completed(sample, chart.grid))[0]
     first = sample.spec.cohort.widths[0] * len(rows.designs[0])
     gradients = rows.designs[1].T @ sample.basis.spread[first : first + len(rows.designs[1])]
-    found = result._linear(gradients)
-    result._flag(found.errors, "odds products")
+    found = linear(result, gradients)
+    flag(result, found.errors, "odds products")
     with np.errstate(over="ignore"):
         values = np.exp([found.values, *found.limits(alpha)])[:, None]
     chart.check()

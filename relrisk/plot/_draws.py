@@ -6,6 +6,7 @@ import numpy as np
 
 from relrisk._errors import listing, nearest
 from relrisk._odds_product.estimators.bayes.results import BayesResults
+from relrisk._results.interface import fit_of
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas, name_axes, name_ticks, row_canvas
 from relrisk.plot._fits import as_list
@@ -35,7 +36,7 @@ def trace(result: Any, name: str | None = None, *, ax: Axes = None) -> Axes:
     'sex[T.male]'
     """
     name = _coefficient(result, name, "trace")
-    chains, checks = result.draws[name].unstack().to_numpy(), result._fit.details["diagnostics"]
+    chains, checks = result.draws[name].unstack().to_numpy(), fit_of(result).details["diagnostics"]
     steps = np.arange(chains.size).reshape(chains.shape)
     title = f"{chains.shape[1]:,} draws a chain"
     if checks is not None:

@@ -2,17 +2,14 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from relrisk._compare import PEERS, Peer, fit_peers
-from relrisk._errors import NotApplicable, check_choice, check_fraction
-from relrisk._formulas.treatment import Levels
+from relrisk._errors import NotApplicable, check_choice
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.doubly_robust.results import DoublyRobustResults
-from relrisk._odds_product.risks.prediction import new_rows
 from relrisk._odds_product.risks.results import RiskResults
-from relrisk._typing import Array
+from relrisk._results.interface import sample_of
 
 OURS = "relrisk"
 
@@ -33,7 +30,7 @@ def risk_sample(result: Any, figure: str, whole: bool = False) -> Sample:
             f"A doubly robust fit estimates the effect alone, so it has no plot.{figure}. Use "
             "plot.relative_risks, or the result of fit()."
         )
-    return result._sample
+    return sample_of(result)
 
 
 def chosen_fits(result: Any, fits: Any) -> dict[str, Peer | None]:
@@ -65,13 +62,3 @@ def ratio_name(sample: Sample) -> str:
 
 def ratio_covariates(sample: Sample) -> list[Any]:
     return sample.covariates(1 + sample.spec.difference)
-
-
-def pointwise(result: Any, scale: str, grid: pd.DataFrame, shown: Levels, alpha: float) -> Array:
-    """Risks or ratios with their limits, the reference's too: (3, treatments, rows)."""
-    check_fraction("alpha", alpha)
-    reference = shown.positions[:, shown.reference] if scale == "ratio" else None
-    quantity = result._quantity(scale, shown.positions, False, reference)
-    rows = new_rows(result._sample.predictor(len(quantity.widths)), None, grid)[0]
-    found = result._pointwise(quantity, rows, alpha, f"{scale}s")
-    return np.array([found[name] for name in ("estimate", "lower", "upper")])

@@ -8,7 +8,9 @@ import pandas as pd
 from scipy import special
 
 from relrisk._errors import check_choice, listing
+from relrisk._inference.design_variance import Clusters
 from relrisk._odds_product.estimators.mixed.results import MixedResults
+from relrisk._results.interface import fit_of, sample_of
 from relrisk._tables.columns import read_column
 from relrisk._typing import Array
 from relrisk.plot import _marks as marks
@@ -105,14 +107,15 @@ def studies(
     """
     if not isinstance(result, MixedResults):
         raise ValueError("plot.studies needs the result of fit_mixed; for a table, use forest.")
-    options, scale = {"levels": levels, "alpha": alpha}, result._scale
+    options, sample = {"levels": levels, "alpha": alpha}, sample_of(result)
+    scale = "difference" if sample.spec.difference else "ratio"
+    mean = result.risk_differences if sample.spec.difference else result.relative_risks
     own = result.study_effects(**options)
-    summaries = {"Mean": result._conditional(scale, at, levels, alpha, None)}
+    summaries = {"Mean": mean(at, **options)}
     if "rr" in result.tau.index or "rd" in result.tau.index:
         summaries["New study"] = result.prediction_interval(at, **options)
-    sample, n_studies = result._sample, len(result._studies.labels)
     # One level needs no name beside each study.
-    skip = len(sample.spec.treatment.labels) * (len(own) == n_studies)
+    skip = len(sample.spec.treatment.labels) * (len(own) == len(result.random_effects))
     names = _row_names(own.index, skip)
     for name, table in summaries.items():
         names += [(name, *rest) for rest in _row_names(table.index, skip)]
@@ -233,11 +236,12 @@ def _draw(
 
 def _crude(result: Any, levels: Any) -> Array:
     """Each study's unadjusted effect, by level and study, where the rows tell one."""
-    sample = result._sample
+    sample = sample_of(result)
     treatment, shown = sample.spec.treatment, sample.levels(levels)
     if sample.selection.tables is None or treatment.is_dose or sample.spec.combined:
         return np.zeros(0)
-    rows, study = sample.rows, result._fit.covariance.sampling.codes
+    rows, studies = sample.rows, fit_of(result).covariance.sampling
+    assert isinstance(studies, Clusters) and (study := studies.codes) is not None
     members = (sample.spec.cohort.own(rows) == shown.positions.T[:, :, None]).all(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         risks = np.array(

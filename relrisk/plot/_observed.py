@@ -10,14 +10,15 @@ from scipy import special
 
 from relrisk._errors import check_count, check_fraction
 from relrisk._formulas.treatment_coding import MOST_DOSES, Coding
+from relrisk._formulas.variables import Variables
 from relrisk._inference.design_variance import Independent, Sampling
 from relrisk._numerics.rows import Rows
-from relrisk._odds_product.design.spec import read_treatment
-from relrisk._study.reading import Reading
+from relrisk._study.options import RowOptions
+from relrisk._study.reading import read_study
 from relrisk._study.selection import row_weights
 from relrisk._tables.columns import Column
 from relrisk._tables.groups import crossed_codes, group_codes
-from relrisk._tables.partitions import Whole
+from relrisk._tables.partitions import InMemory
 from relrisk._tables.quantiles import quantiles
 from relrisk._tables.value_counts import refuse_numeric_text, tally
 from relrisk._typing import Array
@@ -85,29 +86,23 @@ def observed_risks(
     check_fraction("alpha", alpha)
     if smooth is not None and (isinstance(smooth, bool) or not 0 < smooth < np.inf):
         raise ValueError(f"smooth must be a distance along x, above 0, not {smooth!r}.")
-    reading, groupings = Reading(data), [] if by is None else as_list(by)
-    codes = read_treatment(reading, formula, "over= or by= for each of {}")
-    reading.choose_rows(
-        treatment=codes,
-        required=[over] * (over is not None) + groupings,
-        weights=weights,
-        freq_weights=freq_weights,
-        sampling=sampling,
-        subset=subset,
-        missing=missing,
+    options, variables = RowOptions.among(locals()), Variables(formula, data)
+    codes, groupings = (
+        variables.treatment("over= or by= for each of {}"),
+        [] if by is None else as_list(by),
     )
-    outcome = reading.outcome(event)
-    selection = reading.selection(outcome)
+    study = read_study(variables, options, codes, [over] * (over is not None) + groupings)
+    outcome, selection = study.outcome, study.selection
     table = selection.table("plot.observed_risks")
     rows = Rows((), outcome.values(table), None, None, row_weights(table, selection.census))
     rows = replace(rows, count=table.count)
     level, lines, by_line = np.zeros(len(rows), int), [()], ()
-    along = reading.expressions[codes[0]].evaluate(table) if over is None else table.columns[over]
-    name = reading.expressions[codes[0]].label if over is None else over
+    along = study.expressions[codes[0]].evaluate(table) if over is None else table.columns[over]
+    name = study.expressions[codes[0]].label if over is None else over
     if over is None and len(codes) == 1 and _is_continuous(along):
         labels = None
     else:
-        treatment = reading.treatment(Coding("categories"))
+        treatment = study.treatment(Coding("categories"), codes)
         cells = treatment.levels(None, None).labels
         if over is None:
             name, x, labels = tuple(cells.names), treatment.codes(table), cells.tolist()
@@ -165,7 +160,7 @@ def binned(x: Array, rows: Rows, bins: Any) -> Array:
             raise ValueError(f"bins must be at most {_MOST_BINS}, not {bins}.")
         if len(distinct := np.unique(x)) <= bins:
             return distinct.searchsorted(x)
-        return quantiles(Whole((x, rows.weight)), np.arange(1, bins) / bins).searchsorted(x)
+        return quantiles(InMemory((x, rows.weight)), np.arange(1, bins) / bins).searchsorted(x)
     edges = np.asarray(bins, dtype=float)
     inside = len(edges) > 1 and (np.diff(edges) > 0).all() and (edges[0] <= x) & (x <= edges[-1])
     if not np.any(inside):

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from relrisk._msm.results import MSMResults
+from relrisk._msm.results import MSMResults, used_weights
+from relrisk._results.interface import sample_of
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, legend, name_axes, row_canvas, text
 
@@ -32,9 +33,9 @@ def weights(result: Any, *, ax: Axes = None) -> Axes:
     'qsmk'
     """
     _check(result, "weights")
-    sample, table = result._sample, result.weight_summary()
+    sample, table = sample_of(result), result.weight_summary()
     sample.selection.table("plot.weights")
-    used, regime, names = result._solution.weights.used, np.zeros(len(sample.rows), int), ["all"]
+    used, regime, names = used_weights(result), np.zeros(len(sample.rows), int), ["all"]
     treatments = tuple(each.treatment.expression.label for each in sample.structure.exposures)
     if len(table) > 1:
         codes, regime = np.unique(sample.treated, axis=1, return_inverse=True)

@@ -15,7 +15,7 @@ from relrisk._numerics.multinomial import Multinomial
 from relrisk._numerics.rows import CASE_CONTROL, COHORT, Rows
 from relrisk._odds_product.likelihoods.cohort import Cohort
 from relrisk._odds_product.likelihoods.combined import Combined
-from relrisk._tables.data_source import Source, as_frame
+from relrisk._tables.data_source import DataSource, as_frame
 from relrisk._tables.table import Reader
 from relrisk._typing import Array
 from relrisk.parameterization import to_risks
@@ -101,7 +101,7 @@ def _read(covariates: Any, names: list[Any]) -> tuple[dict[Any, Array], int]:
     if covariates is None or not names:
         raise ValueError("covariates= and the slopes in rr=, nuisance= or propensity= go together.")
     reader = Reader(tuple(names))
-    table = reader.read(Source(as_frame(covariates)).parts(reader.names).rows())
+    table = reader.read(DataSource(as_frame(covariates)).parts(reader.names).rows())
     if not len(table):
         raise ValueError(f"covariates has no row with a value for all of {listing(reader.names)}.")
     return {name: table.columns[name].numbers() for name in names}, len(table)

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import listing
+from relrisk._results.interface import fit_of
+from relrisk._results.results import Results
 from relrisk._results.standardized import Standardized
 
 _COLUMNS = ["estimate", "std_err", "lower", "upper"]
@@ -78,4 +80,4 @@ def _converged(result: Any) -> bool:
 
 def _at_boundary(result: Any) -> bool:
     """Whether one of our fits found no finite maximum, and so knows which estimates survive."""
-    return hasattr(result, "_fit") and result._fit.estimate.boundary is not None
+    return isinstance(result, Results) and fit_of(result).estimate.boundary is not None

@@ -55,15 +55,3 @@ def covariate_grid(sample: Sample, at: Any, needed: list[Any]) -> pd.DataFrame:
 
 def _values(values: Any) -> list[Any]:
     return list(values) if pd.api.types.is_list_like(values) else [values]
-
-
-def crossed_index(levels: pd.Index, others: pd.DataFrame) -> pd.Index:
-    """Each level with each row of `others`."""
-    if others.columns.empty and len(others) == 1:
-        return levels
-    if others.columns.empty:
-        others = pd.DataFrame({"row": range(len(others))})
-    left = levels.to_frame(index=False).iloc[pd.RangeIndex(len(levels)).repeat(len(others))]
-    right = pd.concat([others] * len(levels))
-    columns = [frame.iloc[:, i] for frame in (left, right) for i in range(frame.shape[1])]
-    return pd.MultiIndex.from_arrays(columns)

@@ -1,6 +1,6 @@
 """An odds-product model's rows as arrays in working coordinates: the fitted ones, or new ones."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -8,23 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from relrisk._formulas.design import Design, columns_of
-from relrisk._formulas.expressions import Expression
+from relrisk._formulas.design import Design, new_reader
 from relrisk._formulas.outcome import Outcome
 from relrisk._formulas.treatment import Dose, Levels
+from relrisk._formulas.treatment_coding import Coding
 from relrisk._numerics.basis import Basis, find_basis, gram_roots
 from relrisk._numerics.likelihood import Likelihood
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.identification import check_contrasts, check_population
-from relrisk._odds_product.design.spec import Spec
+from relrisk._odds_product.design.spec import Spec, read_spec
 from relrisk._records import record
+from relrisk._study.options import RowOptions
 from relrisk._study.reading import measured
 from relrisk._study.selection import Selection
-from relrisk._tables.partitions import Parts
+from relrisk._tables.dask_table import labelled_rows
+from relrisk._tables.partitions import Partitions
 from relrisk._tables.quantiles import quantiles
 from relrisk._tables.table import DESIGNS, Reader, Table
 from relrisk._tables.value_counts import merge, tally
-from relrisk._typing import Array
+from relrisk._typing import Array, TableLike
 
 
 @record("sample")
@@ -52,6 +54,7 @@ class Sample:
 
     @cached_property
     def likelihood(self) -> Likelihood:
+        self.selection.parts("The likelihood")
         return Likelihood(self.spec.family, self.rows, self.basis.spread)
 
     def arrays(self, table: Table) -> Rows:
@@ -67,8 +70,6 @@ class Sample:
         if not self.selection.is_distributed:
             codes, labels = self.selection.groups(by, "by")
             return replace(self.rows, group=codes), labels
-        from relrisk._tables.dask_table import labelled_rows
-
         # A fresh sample, since the tasks must not carry the table.
         arrays = Sample(
             self.spec, self.selection.detached(), self.basis, self.counts, {}, {}
@@ -159,16 +160,6 @@ class Predictor:
         return replace(rows, level=treatment.codes(table))
 
 
-def new_reader(expressions: Sequence[Expression]) -> Reader:
-    for expression in expressions:
-        if not expression.rowwise:
-            raise ValueError(
-                f"{expression.name} depends on all the fitted rows, so it would mean something "
-                "else in new ones. Make it a column of the table, and fit again."
-            )
-    return Reader(tuple(columns_of(expressions)))
-
-
 def whitened(basis: Basis, rows: Rows) -> Rows:
     return replace(rows, designs=basis.whiten(rows.designs))
 
@@ -179,7 +170,14 @@ def mean_square_roots(found: Sequence[tuple[list[Array], float]]) -> list[Array]
     return [np.vstack(own) / np.sqrt(weight) for own in zip(*(r for r, _ in found), strict=True)]
 
 
-def make_sample(spec: Spec, selection: Selection) -> Sample:
+def read_sample(
+    formula: str,
+    data: TableLike,
+    formulas: Mapping[str, str | None],
+    coding: Coding,
+    options: RowOptions,
+) -> Sample:
+    spec, selection = read_spec(formula, data, formulas, coding, options)
     raw = selection.parts("A model").map(partial(spec.rows, selection.census))
     roots, counts = zip(*raw.scan(lambda rows: (gram_roots(rows), _count(rows))), strict=True)
     basis = find_basis(mean_square_roots(roots), spec.loadings(), spec.names)
@@ -202,7 +200,7 @@ def _count(rows: Rows) -> Array:
     return np.bincount(cells, rows.count, 2 * len(DESIGNS)).reshape(-1, 2).astype(float)
 
 
-def _typical(name: Any, designs: Sequence[Design], tables: Parts) -> tuple[Any, ...]:
+def _typical(name: Any, designs: Sequence[Design], tables: Partitions) -> tuple[Any, ...]:
     for factor in (factor for design in designs for factor in design.factors.values()):
         if factor.levels and factor.expression.is_column and factor.expression.columns == (name,):
             return factor.levels

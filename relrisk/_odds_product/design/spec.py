@@ -8,19 +8,22 @@ import numpy as np
 
 from relrisk._formulas.design import Design, code_design, columns_of, widest
 from relrisk._formulas.outcome import Outcome
-from relrisk._formulas.syntax import MOST_COLUMNS, Terms, distinct, term_name
+from relrisk._formulas.syntax import Terms, distinct
 from relrisk._formulas.treatment import Treatment
 from relrisk._formulas.treatment_coding import MOST_DOSES, Coding
+from relrisk._formulas.variables import Variables
 from relrisk._numerics.multinomial import Multinomial
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.effect import Effect, code_effect, strike
 from relrisk._odds_product.likelihoods.cohort import Cohort
 from relrisk._odds_product.likelihoods.combined import Combined
 from relrisk._records import record
-from relrisk._study.reading import Reading, measured
+from relrisk._study.options import RowOptions
+from relrisk._study.reading import measured, read_study
 from relrisk._study.selection import Census, Selection, row_weights
 from relrisk._tables.table import Table
-from relrisk._typing import Array
+from relrisk._tables.value_counts import MOST_COLUMNS
+from relrisk._typing import Array, TableLike
 
 
 @record("spec")
@@ -111,76 +114,57 @@ def separate(n_predictors: int, n_columns: int) -> Array:
 
 
 def read_spec(
-    formula: Any,
-    data: Any,
-    formulas: Mapping[str, Any],
+    formula: str,
+    data: TableLike,
+    formulas: Mapping[str, str | None],
     coding: Coding,
-    *,
-    event: Any,
-    **rows: Any,
+    options: RowOptions,
 ) -> tuple[Spec, Selection]:
     """`formulas` holds the effect's ("rr" or "rd"), the nuisance and the propensity formulas."""
-    reading = Reading(data)
-    codes = read_treatment(reading, formula, "nuisance={}")
+    variables = Variables(formula, data)
+    codes = variables.treatment("nuisance={}")
     role = "rd" if "rd" in formulas else "rr"
-    terms = reading.terms(formulas[role], role)
-    struck = strike(terms, _mentions(reading, codes, terms, coding.kind == "doses"))
+    terms = variables.terms(formulas[role], role)
+    struck = strike(terms, _mentions(variables, codes, terms, coding.kind == "doses"))
     blocks = {role: distinct(term for _, term in struck)}
     default = distinct([(), *blocks[role]])
     for block in ("nuisance", "propensity"):
         given = formulas[block]
-        default = blocks[block] = default if given is None else reading.terms(given, block)
+        default = blocks[block] = default if given is None else variables.terms(given, block)
         if not default:
             raise ValueError(f"{block}={given!r} has no terms; '1' is the simplest.")
     for block, terms in blocks.items():
         what = "the treatment in another form" if block == role else "the treatment"
-        reading.refuse_uses(terms, codes, block, what)
+        variables.refuse_uses(terms, codes, block, what)
 
-    reading.choose_rows(treatment=codes, **rows)
-    outcome, treatment = reading.outcome(event), reading.treatment(coding)
-    combined = rows.get("design") is not None
+    study = read_study(variables, options, codes)
+    treatment, combined = study.treatment(coding, codes), options.design is not None
     if combined and treatment.cells is None:
         raise ValueError(
             f"The exposure {treatment.name} has more than {MOST_DOSES} values, and the combined "
             "likelihood sums over them. Group it, and give each group a score with scores=."
         )
-    covariates = reading.covariates(term for terms in blocks.values() for term in terms)
+    covariates = study.covariates(term for terms in blocks.values() for term in terms)
     effect = code_effect(struck, treatment, covariates)
     nuisance = propensity = code_design(blocks["nuisance"], covariates)
     if combined or blocks["propensity"] != blocks["nuisance"]:
         copies = len(treatment.cells or ()) - 1 if combined else 1
         propensity = code_design(blocks["propensity"], covariates, copies)
-    spec = Spec(
-        outcome, treatment, effect, nuisance, propensity, role == "rd", reading.reader.design
-    )
-    _check_size(spec, reading.census.n_rows)
-    return spec, reading.selection(outcome)
+    design = study.selection.reader and study.selection.reader.design
+    spec = Spec(study.outcome, treatment, effect, nuisance, propensity, role == "rd", design)
+    _check_size(spec, study.selection.census.n_rows)
+    return spec, study.selection
 
 
-def read_treatment(reading: Reading, formula: Any, remedy: str) -> Sequence[str]:
-    """The codes of the treatment in "outcome ~ treatment". `remedy` says where covariates go."""
-    terms = [term for term in reading.equation(formula, "died ~ treated") if term]
-    if len(terms) == 1:
-        return terms[0]
-    if not terms:
-        raise ValueError(f"The formula {formula!r} needs a treatment on the right of the ~.")
-    first = f"{formula.partition('~')[0].strip()} ~ {term_name(terms[0])}"
-    rest = distinct(tuple(code for code in term if code not in terms[0]) for term in terms)
-    others = " + ".join(term_name(term) for term in rest if term)
-    joint = ":".join(term_name(term) for term in terms[:2])
-    raise ValueError(
-        f"The formula {formula!r} has covariates beside the treatment. Write {first!r} with "
-        f"{remedy.format(repr(others))} to adjust for them; a joint treatment is written {joint}."
-    )
-
-
-def _mentions(reading: Reading, codes: Sequence[str], terms: Terms, dose: bool) -> dict[str, int]:
+def _mentions(
+    variables: Variables, codes: Sequence[str], terms: Terms, dose: bool
+) -> dict[str, int]:
     """Which factors are a variable of the treatment, with or without C(...) or Q(...)."""
-    variables = {reading.expressions[code].inner: i for i, code in enumerate(codes)}
-    found = {code: reading.expressions[code].inner for term in terms for code in term}
-    mentions = {code: variables[inner] for code, inner in found.items() if inner in variables}
+    places = {variables.expressions[code].inner: i for i, code in enumerate(codes)}
+    found = {code: variables.expressions[code].inner for term in terms for code in term}
+    mentions = {code: places[inner] for code, inner in found.items() if inner in places}
     for code in set(mentions) - set(codes):
-        spelling = reading.expressions.pop(code)
+        spelling = variables.expressions.pop(code)
         if spelling.categorical and (dose or spelling.name != f"C({spelling.label})"):
             raise ValueError(
                 f"The effect formula recodes the treatment as {spelling.name}. Code it in the "

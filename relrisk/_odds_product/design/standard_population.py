@@ -10,8 +10,8 @@ from relrisk._formulas.design import columns_of
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.risks.quantities import Quantity
-from relrisk._tables.data_source import open_source
 from relrisk._tables.groups import read_groups
+from relrisk._tables.opening import open_source
 from relrisk._tables.partitions import in_memory
 from relrisk._tables.table import Table
 

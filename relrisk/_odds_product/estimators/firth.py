@@ -4,17 +4,27 @@ The link is not canonical, so the adjusted score is no gradient of a penalty: it
 equation.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from relrisk._errors import check_count
+from relrisk._inference.bootstrap import Refit
 from relrisk._inference.covariance import invert
+from relrisk._inference.maximum import at_root, find_maximum, with_covariance
 from relrisk._inference.starts import default_starts
 from relrisk._numerics.likelihood import Likelihood, chain_total, split
 from relrisk._numerics.newton import MAXITER, Penalized, find_root, maximize
 from relrisk._numerics.rows import Rows
+from relrisk._odds_product.design.sample import Sample
+from relrisk._odds_product.estimators.maximum_likelihood import named_fit
 from relrisk._odds_product.likelihoods.cohort import Cohort
-from relrisk._typing import Array
+from relrisk._odds_product.risks.results import RiskResults
+from relrisk._records import record
+from relrisk._results.results import Fit
+from relrisk._study.covariance_choice import choose_covariance
+from relrisk._typing import Array, Options
 from relrisk.parameterization._surface import outer
 
 
@@ -95,3 +105,39 @@ def _solve(likelihood: Likelihood, params: Array, maxiter: int) -> tuple[Array, 
         return params, steps, False
     params, more, solved = find_root(equations, best, min(maxiter - steps, 30))
     return params, steps + more, solved
+
+
+def fit_firth(sample: Sample, cov_type: str | None, cov_kwds: Options | None, maxiter: int) -> Fit:
+    check_count("maxiter", maxiter)
+    sample.selection.table("fit_firth")
+    likelihood, default = sample.likelihood, "HC0" if sample.selection.is_weighted else "eim"
+    covariance = choose_covariance(
+        sample.selection, cov_type or default, cov_kwds, likelihood.n_params
+    )
+    found = at_root(likelihood, *reduce_bias(likelihood, None, maxiter), covariance)
+    estimate = with_covariance(likelihood, found, covariance)
+    return named_fit(sample, "Firth's bias reduction", estimate, covariance)
+
+
+@record("firth results")
+class FirthResults(RiskResults):
+    """The bias-reduced fit of an odds-product model."""
+
+    def _refit(self, sampling: Any) -> Refit:
+        solve = partial(_refit_firth, self._sample.likelihood.on(None), self._fit.estimate.params)
+        return Refit(solve, self._sample.rows, sampling)
+
+    def _bootstrap_caveats(self) -> list[str]:
+        boundary = find_maximum(self._sample.likelihood).boundary
+        effects = self._fit.to_named[self._sample.spec.blocks[0]]
+        if boundary is None or not (boundary.diverges(effects) | boundary.pins(effects)).any():
+            return []
+        return [
+            "A cell with no events, or only events, is the same in every resample, so these "
+            "bootstrap intervals are too short. Use those of fit_firth() itself, or profile limits."
+        ]
+
+
+def _refit_firth(likelihood: Likelihood, start: Array, rows: Rows, drawn: Array) -> Array | None:
+    params, _, solved = reduce_bias(likelihood.on(rows.reweighted(drawn)), start)
+    return params if solved else None

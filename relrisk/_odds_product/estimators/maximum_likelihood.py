@@ -1,30 +1,77 @@
-"""The results of `fit` and `fit_firth`."""
+"""Maximum likelihood: `fit`, and its result."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from relrisk._errors import check_choice, check_count
 from relrisk._inference.bootstrap import Refit
-from relrisk._inference.maximum import find_maximum
+from relrisk._inference.covariance import Covariance
+from relrisk._inference.estimate import Estimate
+from relrisk._inference.maximum import examine, find_maximum, with_covariance
 from relrisk._inference.starts import default_starts
 from relrisk._numerics.likelihood import Likelihood
-from relrisk._numerics.newton import maximize_along
+from relrisk._numerics.newton import MAXITER, alternate, maximize_along
 from relrisk._numerics.rows import Rows
-from relrisk._odds_product.estimators.firth import reduce_bias
+from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.risks.nesting import is_nested
 from relrisk._odds_product.risks.results import RiskResults
 from relrisk._records import record
+from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.likelihood import LikelihoodResults
-from relrisk._typing import Array
+from relrisk._results.results import Fit
+from relrisk._study.covariance_choice import choose_covariance
+from relrisk._typing import Array, Options
+
+
+def fit_maximum(
+    sample: Sample,
+    cov_type: str,
+    cov_kwds: Options | None,
+    method: str,
+    start: Array | None,
+    maxiter: int | None,
+) -> Fit:
+    check_choice("method", method, ("newton", "alternating"))
+    maxiter = MAXITER * (1 if method == "newton" else 10) if maxiter is None else maxiter
+    check_count("maxiter", maxiter, 0)
+    likelihood = sample.likelihood
+    covariance = choose_covariance(sample.selection, cov_type, cov_kwds, likelihood.n_params)
+    clustered = likelihood.on(sample.labelled(cluster=covariance.clusters)[0])
+    if method == "newton":
+        found = find_maximum(likelihood, start, maxiter)
+    else:
+        start = default_starts(likelihood)[0] if start is None else start
+        found = examine(likelihood, alternate(likelihood, start, sample.spec.blocks, maxiter))
+    estimate = with_covariance(clustered, found, covariance)
+    fit = named_fit(sample, "maximum likelihood", estimate, covariance, _remedy(sample, covariance))
+    return replace(fit, details={"llf": found.value})
+
+
+def _remedy(sample: Sample, covariance: Covariance) -> str:
+    remedies = ["fit_firth() for a finite estimate"] * (not sample.spec.combined)
+    if not (sample.selection.is_weighted or covariance.kind == "cluster"):
+        remedies.append('conf_int(method="profile") for likelihood-ratio limits')
+    return f"Use {', or '.join(remedies)}." if remedies else ""
+
+
+def named_fit(
+    sample: Sample, estimator: str, estimate: Estimate, covariance: Covariance, remedy: str = ""
+) -> Fit:
+    """An estimate of all the coefficients, with their names; it warns if it has to."""
+    spec, to_named = sample.spec, sample.basis.to_named
+    names = tuple(spec.names)
+    notes = announce(diagnose(estimate, to_named, names, spec.blocks[0].stop, remedy))
+    return Fit(estimator, estimate, covariance, to_named, names, tuple(spec.terms), notes)
 
 
 @record("maximum likelihood results")
-class MaximumResults(LikelihoodResults, RiskResults):
+class MaximumLikelihoodResults(LikelihoodResults, RiskResults):
     """The maximum likelihood fit of an odds-product model."""
 
     def _objective(self) -> Likelihood:
-        self._sample.selection.parts("This")
         return self._sample.likelihood
 
     def _null_maximum(self) -> float:
@@ -34,7 +81,9 @@ class MaximumResults(LikelihoodResults, RiskResults):
         return maximize_along(likelihood, start, np.eye(len(start))[:, n_effects:]).terms.value
 
     def _contains(self, restricted: Any) -> bool:
-        return type(restricted) is MaximumResults and is_nested(restricted._sample, self._sample)
+        return type(restricted) is MaximumLikelihoodResults and is_nested(
+            restricted._sample, self._sample
+        )
 
     def _refit(self, sampling: Any) -> Refit:
         # Where another peak is nearly as high, it will be the higher in some resamples.
@@ -52,27 +101,3 @@ def refit_maximum(
     found = find_maximum(likelihood.on(rows.reweighted(drawn)), start)
     diverges = found.boundary is not None and found.boundary.diverges(effects).any()
     return found.params if found.finished and not diverges else None
-
-
-@record("firth results")
-class FirthResults(RiskResults):
-    """The bias-reduced fit of an odds-product model."""
-
-    def _refit(self, sampling: Any) -> Refit:
-        solve = partial(_refit_firth, self._sample.likelihood.on(None), self._fit.estimate.params)
-        return Refit(solve, self._sample.rows, sampling)
-
-    def _bootstrap_caveats(self) -> list[str]:
-        boundary = find_maximum(self._sample.likelihood).boundary
-        effects = self._fit.to_named[self._sample.spec.blocks[0]]
-        if boundary is None or not (boundary.diverges(effects) | boundary.pins(effects)).any():
-            return []
-        return [
-            "A cell with no events, or only events, is the same in every resample, so these "
-            "bootstrap intervals are too short. Use those of fit_firth() itself, or profile limits."
-        ]
-
-
-def _refit_firth(likelihood: Likelihood, start: Array, rows: Rows, drawn: Array) -> Array | None:
-    params, _, solved = reduce_bias(likelihood.on(rows.reweighted(drawn)), start)
-    return params if solved else None

@@ -7,7 +7,7 @@ import numpy as np
 from relrisk._numerics.likelihood import Terms, Want
 from relrisk._numerics.rows import Rows
 from relrisk._typing import Array
-from relrisk.parameterization._surface import DifferenceSurface, RatioSurface, Surface, outer
+from relrisk.parameterization._surface import DifferenceSurface, RatioSurface, Risk, Surface, outer
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +23,20 @@ class Cohort:
         return self.anchors.shape[1], 1
 
     @property
+    def anchored(self) -> "Cohort":
+        return self
+
+    @property
     def has_interior(self) -> bool:
-        """Whether some treatments, as doses do, lie between the anchors."""
         levels = set(map(tuple, self.positions.T))
         return not levels or not levels <= set(map(tuple, self.anchors))
 
     def surface(self, predictors: Array) -> Surface:
         kind = DifferenceSurface if self.difference else RatioSurface
         return kind(self.anchors, predictors[: self.anchors.shape[1] + 1])
+
+    def anchor_risks(self, predictors: Array) -> Risk:
+        return self.surface(predictors).risk(self.anchors[:, :, None])
 
     def own(self, rows: Rows) -> Array:
         """The position of each row's own treatment."""

@@ -25,6 +25,10 @@ class Combined:
     def widths(self) -> tuple[int, ...]:
         return self.cohort.widths + self.exposure.widths
 
+    @property
+    def anchored(self) -> Cohort:
+        return self.cohort
+
     def guess(self, rows: Rows) -> Array:
         return np.append(self.cohort.guess(rows), self.exposure.guess(rows))
 

@@ -1,47 +1,46 @@
 """What the four odds-product models share."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 from statsmodels.base.model import GenericLikelihoodModel
 
-from relrisk._errors import NotApplicable, check_choice, check_count, listing
+from relrisk._errors import NotApplicable, listing
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._inference.covariance import Covariance
 from relrisk._inference.estimate import Estimate
-from relrisk._inference.maximum import examine, find_maximum, with_covariance
-from relrisk._inference.starts import default_starts
-from relrisk._numerics.likelihood import Likelihood
-from relrisk._numerics.newton import MAXITER, alternate
-from relrisk._odds_product.design.sample import Sample, make_sample
-from relrisk._odds_product.design.spec import read_spec
-from relrisk._odds_product.estimators.bayes.fit import Bayesian
-from relrisk._odds_product.estimators.maximum_likelihood import MaximumResults
-from relrisk._odds_product.estimators.mixed.fit import Mixed
+from relrisk._odds_product.design.sample import Sample, read_sample
+from relrisk._odds_product.estimators.bayes.fit import fit_bayes
+from relrisk._odds_product.estimators.bayes.results import BayesResults
+from relrisk._odds_product.estimators.maximum_likelihood import (
+    MaximumLikelihoodResults,
+    fit_maximum,
+    named_fit,
+)
+from relrisk._odds_product.estimators.mixed.fit import fit_mixed
+from relrisk._odds_product.estimators.mixed.results import MixedResults
 from relrisk._results.coefficients import Block
-from relrisk._results.diagnosis import diagnose
-from relrisk._results.model import announce
-from relrisk._results.results import Fit
+from relrisk._results.model import M, Model
 from relrisk._study.arrays import Assembly
-from relrisk._typing import Array
+from relrisk._study.options import RowOptions
+from relrisk._typing import Array, Options
 
-_OPTIONS = {"event", "weights", "freq_weights", "sampling", "subset", "missing", "design"}
 
-
-class OddsProductModel(Bayesian, Mixed, GenericLikelihoodModel):
+class OddsProductModel(Model, GenericLikelihoodModel):
     """The base of the four models. It skips statsmodels' set-up, which would copy the designs."""
 
     _sample: Sample
     k_extra = 0
 
-    def _read(
-        self, formula: Any, data: Any, formulas: Mapping[str, Any], coding: Coding, **options: Any
-    ) -> Any:
-        return self._adopt(
-            make_sample(*read_spec(formula, data, formulas, coding, **options)), formula
-        )
+    @classmethod
+    def _from_formula(cls: type[M], coding: Coding, arguments: Options) -> M:
+        """`arguments` is the `locals()` of a `from_formula`."""
+        effect = "rr" if arguments.get("rd") is None else "rd"
+        formulas = {role: arguments[role] for role in (effect, "nuisance", "propensity")}
+        formula, options = arguments["formula"], RowOptions.among(arguments)
+        return cls._of(read_sample(formula, arguments["data"], formulas, coding, options), formula)
 
     def _read_arrays(
         self, endog: Any, treatment: Any, exogs: Mapping[str, Any], coding: Coding, **options: Any
@@ -55,10 +54,10 @@ class OddsProductModel(Bayesian, Mixed, GenericLikelihoodModel):
         }
         effect = next(iter(formulas))
         formulas[effect] = formulas[effect] or "1"
-        options = {"event": None, "missing": "raise"} | options
-        if unknown := set(options) - _OPTIONS:
+        if unknown := set(options) - {each.name for each in fields(RowOptions)}:
             raise TypeError(f"{type(self).__name__} has no argument {listing(sorted(unknown))}.")
-        self._read(f"{outcome} ~ {joint}", table.frame(), formulas, coding, **options)
+        formula, rows = f"{outcome} ~ {joint}", RowOptions.among({"missing": "raise"} | options)
+        self._adopt(read_sample(formula, table.frame(), formulas, coding, rows), formula)
 
     def fit(
         self,
@@ -69,7 +68,7 @@ class OddsProductModel(Bayesian, Mixed, GenericLikelihoodModel):
         maxiter: int | None = None,
         *,
         disp: Any = None,
-    ) -> MaximumResults:
+    ) -> MaximumLikelihoodResults:
         """Maximum likelihood.
 
         Parameters
@@ -91,7 +90,7 @@ class OddsProductModel(Bayesian, Mixed, GenericLikelihoodModel):
 
         Returns
         -------
-        MaximumResults
+        MaximumLikelihoodResults
 
         Warns
         -----
@@ -104,31 +103,96 @@ class OddsProductModel(Bayesian, Mixed, GenericLikelihoodModel):
         >>> model.fit(cov_type="nonrobust").mle_retvals["converged"]
         True
         """
-        check_choice("method", method, ("newton", "alternating"))
-        maxiter = MAXITER * (1 if method == "newton" else 10) if maxiter is None else maxiter
-        check_count("maxiter", maxiter, 0)
-        likelihood = self._likelihood()
-        covariance = self._covariance(cov_type, cov_kwds, likelihood.n_params)
         start = None if start_params is None else self._working(start_params, "start_params")
-        clustered = likelihood.on(self._sample.labelled(cluster=covariance.clusters)[0])
-        if method == "newton":
-            found = find_maximum(likelihood, start, maxiter)
-        else:
-            start = default_starts(likelihood)[0] if start is None else start
-            found = examine(
-                likelihood, alternate(likelihood, start, self._sample.spec.blocks, maxiter)
-            )
-        estimate = with_covariance(clustered, found, covariance)
-        fit = self._record("maximum likelihood", estimate, covariance, self._remedy(covariance))
-        return MaximumResults(self, replace(fit, details={"llf": found.value}))
+        fit = fit_maximum(self._sample, cov_type, cov_kwds, method, start, maxiter)
+        return MaximumLikelihoodResults(self, fit)
+
+    def fit_bayes(
+        self,
+        prior_mean: Any = None,
+        prior_scale: Any = None,
+        draws: int = 4000,
+        chains: int = 4,
+        sampler: str = "block",
+        seed: Any = None,
+        *,
+        warmup: int = 1000,
+    ) -> BayesResults:
+        """Draws from the posterior under normal priors, by Metropolis-Hastings (Yin 2020, §3.5).
+
+        Parameters
+        ----------
+        prior_mean, prior_scale : number, array or mapping by name, optional
+            Means (by default 0) and standard deviations (by default 10) of the coefficients as
+            they are named. A coefficient that neither mentions has N(0, 10²) on centred and
+            scaled columns, so that units do not matter.
+        draws : int
+            How many each chain keeps.
+        chains : int
+            How many chains run.
+        sampler : {"block", "componentwise"}
+            Whether a step moves the coefficients of one linear predictor, or one coefficient.
+        seed : int or Generator, optional
+            For the same draws every time.
+        warmup : int
+            The steps before those, in which the proposals tune themselves.
+
+        Returns
+        -------
+        BayesResults
+
+        Warns
+        -----
+        ConvergenceWarning
+            If R-hat or the effective sample size is poor. They need the ``bayes`` extra.
+
+        Examples
+        --------
+        >>> model = relrisk.BinaryOP.from_formula("died ~ sex", titanic)
+        >>> posterior = model.fit_bayes(prior_scale={"sex[T.male]": 1}, seed=1)
+        >>> posterior.relative_risks()[["estimate", "lower"]].round(1)
+              estimate  lower
+        sex
+        male       3.0    2.6
+        """
+        fit = fit_bayes(self._sample, prior_mean, prior_scale, draws, chains, sampler, seed, warmup)
+        return BayesResults(self, fit)
+
+    def fit_mixed(self, groups: Any, random: str = "rr") -> MixedResults:
+        """A normal random intercept by study (Yin 2020, §5.6), by adaptive quadrature.
+
+        Parameters
+        ----------
+        groups : str, Series or array
+            The study of each row. At least 3 are needed.
+        random : {"rr", "nuisance", "both"}
+            Which formula gets the intercept; with both, the two are independent. In the effect
+            it is one shift that the levels of a categorical treatment share, or one in each
+            dose's slope.
+
+        Returns
+        -------
+        MixedResults
+            Its coefficients are those of the mean study, with errors from the observed
+            information.
+
+        Examples
+        --------
+        >>> result = relrisk.BinaryOP.from_formula(
+        ...     "cases + noncases ~ vaccinated", relrisk.datasets.bcg(), nuisance="C(trial)"
+        ... ).fit_mixed("trial")
+        >>> print(f"{result.params['vaccinated']:.4f}, tau² {result.tau['rr'] ** 2:.4f}")
+        -0.7145, tau² 0.2723
+        """
+        return MixedResults(self, fit_mixed(self._sample, groups, random))
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood of the coefficients, in the order of `exog_names`."""
-        return self._likelihood().evaluate(self._working(params), "value").value
+        return self._sample.likelihood.evaluate(self._working(params), "value").value
 
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`."""
-        score = self._likelihood().evaluate(self._working(params), "score").score
+        score = self._sample.likelihood.evaluate(self._working(params), "score").score
         return score @ self._sample.basis.to_working
 
     def hessian(self, params: Any) -> Array:
@@ -141,14 +205,14 @@ class OddsProductModel(Bayesian, Mixed, GenericLikelihoodModel):
 
     def loglikeobs(self, params: Any) -> Array:
         """Each used row's part of `loglike`, its weight included."""
-        likelihood, working = self._likelihood(), self._working(params)
+        likelihood, working = self._sample.likelihood, self._working(params)
         return self._by_row(
             "loglikeobs", lambda rows: likelihood.terms(working, rows, "value").value
         )
 
     def score_obs(self, params: Any) -> Array:
         """Each used row's part of `score`, a row each."""
-        likelihood, working = self._likelihood(), self._working(params)
+        likelihood, working = self._sample.likelihood, self._working(params)
         to_named = (likelihood.spread @ self._sample.basis.to_working).T
         return self._by_row(
             "score_obs", lambda rows: to_named @ likelihood.slope_scores(working, rows)
@@ -158,8 +222,8 @@ class OddsProductModel(Bayesian, Mixed, GenericLikelihoodModel):
         """What a result's `predict` gives, at any coefficients."""
         working = self._working(params)
         estimate = Estimate(working, np.zeros((len(working), 0)), True, 0)
-        fit = self._record("given coefficients", estimate, Covariance("none", None))
-        return MaximumResults(self, fit).predict(data, which)
+        fit = named_fit(self._sample, "given coefficients", estimate, Covariance("none", None))
+        return MaximumLikelihoodResults(self, fit).predict(data, which)
 
     def hessian_factor(self, *args: Any, **kwargs: Any) -> Any:
         """Not offered."""
@@ -196,17 +260,11 @@ class OddsProductModel(Bayesian, Mixed, GenericLikelihoodModel):
         """The number of people, less that of coefficients."""
         return self._selection.census.nobs - self.nparams
 
-    def _likelihood(self, in_memory_for: str = "") -> Likelihood:
-        if in_memory_for:
-            self._selection.table(in_memory_for)
-        self._selection.parts("Fitting")
-        return self._sample.likelihood
-
     def _named_information(self, params: Any, want: Any) -> Array:
         to_working = self._sample.basis.to_working
         return (
             to_working.T
-            @ self._likelihood().evaluate(self._working(params), want).information
+            @ self._sample.likelihood.evaluate(self._working(params), want).information
             @ to_working
         )
 
@@ -214,21 +272,6 @@ class OddsProductModel(Bayesian, Mixed, GenericLikelihoodModel):
         firsts, rows = self._selection.table(what).firsts(), self._sample.rows
         values = rows.weigh(rows.stack(work, self.nparams))
         return values if len(firsts) == len(rows) else np.add.reduceat(values, firsts, axis=-1)
-
-    def _remedy(self, covariance: Covariance) -> str:
-        remedies = ["fit_firth() for a finite estimate"] * hasattr(self, "fit_firth")
-        if not (self._selection.is_weighted or covariance.kind == "cluster"):
-            remedies.append('conf_int(method="profile") for likelihood-ratio limits')
-        return f"Use {', or '.join(remedies)}." if remedies else ""
-
-    def _record(
-        self, estimator: str, estimate: Estimate, covariance: Covariance, remedy: str = ""
-    ) -> Fit:
-        """An estimate of all the coefficients, with their names; it warns if it has to."""
-        spec, to_named = self._sample.spec, self._sample.basis.to_named
-        names = tuple(spec.names)
-        notes = announce(diagnose(estimate, to_named, names, spec.blocks[0].stop, remedy))
-        return Fit(estimator, estimate, covariance, to_named, names, tuple(spec.terms), notes)
 
     def _facts(self) -> list[tuple[str, str]]:
         spec = self._sample.spec

@@ -98,16 +98,5 @@ class BinaryOP(CohortModel):
         """
         if rr is not None and rd is not None:
             raise ValueError("Give rr= for the relative risk or rd= for the difference, not both.")
-        effect = {"rr": "1" if rr is None else rr} if rd is None else {"rd": rd}
-        return cls.__new__(cls)._read(
-            formula,
-            data,
-            effect | {"nuisance": nuisance, "propensity": propensity},
-            Coding("binary", reference),
-            event=event,
-            weights=weights,
-            freq_weights=freq_weights,
-            sampling=sampling,
-            subset=subset,
-            missing=missing,
-        )
+        rr = "1" if rr is None else rr
+        return cls._from_formula(Coding("binary", reference), locals())

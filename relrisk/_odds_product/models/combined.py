@@ -118,18 +118,7 @@ class CombinedCohortCaseControl(OddsProductModel):
         1.1595 (0.1071)
         """
         _check_design(design, sampling)
-        return cls.__new__(cls)._read(
-            formula,
-            data,
-            {"rr": rr, "nuisance": nuisance, "propensity": propensity},
-            _coding(monotone, reference, bounds, scores),
-            design=design,
-            event=event,
-            weights=weights,
-            freq_weights=freq_weights,
-            subset=subset,
-            missing=missing,
-        )
+        return cls._from_formula(_coding(monotone, reference, bounds, scores), locals())
 
     def _grids(self) -> list[Grid]:
         counts = zip(DESIGNS, self._sample.counts, strict=True)

@@ -115,15 +115,4 @@ class GOP(CohortModel):
         >>> round(result.llf, 3)
         -464.009
         """
-        return cls.__new__(cls)._read(
-            formula,
-            data,
-            {"rr": rr, "nuisance": nuisance, "propensity": propensity},
-            Coding("categories", reference),
-            event=event,
-            weights=weights,
-            freq_weights=freq_weights,
-            sampling=sampling,
-            subset=subset,
-            missing=missing,
-        )
+        return cls._from_formula(Coding("categories", reference), locals())

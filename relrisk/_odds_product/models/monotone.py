@@ -103,15 +103,4 @@ class MonotoneOP(CohortModel):
         >>> list(result.params.index[:2])
         ['class', 'class:sex[T.male]']
         """
-        return cls.__new__(cls)._read(
-            formula,
-            data,
-            {"rr": rr, "nuisance": nuisance, "propensity": propensity},
-            Coding("doses", reference, bounds, scores),
-            event=event,
-            weights=weights,
-            freq_weights=freq_weights,
-            sampling=sampling,
-            subset=subset,
-            missing=missing,
-        )
+        return cls._from_formula(Coding("doses", reference, bounds, scores), locals())

@@ -11,7 +11,7 @@ from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.sample import Predictor
 from relrisk._odds_product.risks.quantities import Quantity
 from relrisk._results.uncertainty import BACK
-from relrisk._tables.data_source import Source
+from relrisk._tables.data_source import DataSource
 from relrisk._typing import Array
 
 
@@ -32,7 +32,7 @@ class Prediction:
     """
 
     def __init__(
-        self, columns: Callable[[float], dict[str, Array]], layout: "Layout", alpha: float
+        self, columns: Callable[[float], dict[str, Array]], layout: "RowLayout", alpha: float
     ) -> None:
         self._columns, self._layout, self._alpha = columns, layout, alpha
         self._found = columns(alpha)
@@ -55,7 +55,7 @@ class Prediction:
         return self.summary_frame(alpha)[["lower", "upper"]].to_numpy()
 
 
-class Layout:
+class RowLayout:
     """Where values, a line for each level, go among the caller's rows. The rest are NaN."""
 
     def __init__(self, index: pd.Index, places: Any, levels: pd.Index | None) -> None:
@@ -88,11 +88,14 @@ class Layout:
         return filled
 
 
-def new_rows(predictor: Predictor, levels: pd.Index | None, frame: Any) -> tuple[Rows, Layout]:
+def new_rows(predictor: Predictor, levels: pd.Index | None, frame: Any) -> tuple[Rows, RowLayout]:
     table = (
-        Source(frame).parts(predictor.reader.names).map(predictor.reader.read).scan(lambda t: t)[0]
+        DataSource(frame)
+        .parts(predictor.reader.names)
+        .map(predictor.reader.read)
+        .scan(lambda t: t)[0]
     )
-    return predictor.rows(table), Layout(table.index, table.places, levels)
+    return predictor.rows(table), RowLayout(table.index, table.places, levels)
 
 
 def point_values(quantity: Quantity, params: Array, rows: Rows) -> Array:

@@ -11,23 +11,24 @@ from relrisk._errors import check_choice, check_fraction
 from relrisk._formulas.treatment import Levels
 from relrisk._inference.estimate import Draws
 from relrisk._numerics.rows import Rows
-from relrisk._odds_product.design.covariate_grid import covariate_grid, crossed_index
+from relrisk._odds_product.design.covariate_grid import covariate_grid
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.design.standard_population import read_population
 from relrisk._odds_product.risks.averages import Averages
 from relrisk._odds_product.risks.prediction import (
-    Layout,
     Prediction,
+    RowLayout,
     new_rows,
     point_values,
     predict_partition,
 )
 from relrisk._odds_product.risks.quantities import Quantity
 from relrisk._results.results import Results
-from relrisk._results.standardized import Standardized, standardized
+from relrisk._results.standardized import LevelRisks, Standardized, crossed_index, standardized
 from relrisk._results.uncertainty import BACK, Joint, Normal, Sampled, as_table, table_columns
+from relrisk._tables.dask_table import DaskSource, map_rows
 from relrisk._tables.data_source import as_frame, is_dask
-from relrisk._typing import Array
+from relrisk._typing import Array, Label, TableLike
 
 _MOST_DRAWS = 4_000  # of a posterior, for work that visits every row
 _MOST_AVERAGES = 5_000
@@ -35,6 +36,8 @@ _MOST_AVERAGES = 5_000
 
 class RiskResults(Results):
     """The fit of an odds-product model, by any estimator."""
+
+    _sample: Sample
 
     def relative_risks(
         self, at: Any = None, *, levels: Any = None, alpha: float = 0.05, method: str | None = None
@@ -109,8 +112,6 @@ class RiskResults(Results):
         quantity, labels = self._quantity_for(which, levels)
         params, selection = self._fit.estimate.params, self._sample.selection
         if is_dask(data) or (data is None and selection.is_distributed):
-            from relrisk._tables.dask_table import map_rows
-
             predictor = self._sample.predictor(len(quantity.widths), quantity.own)
             work = partial(
                 predict_partition,
@@ -120,8 +121,12 @@ class RiskResults(Results):
                 levels=labels,
             )
             self._flag(self.bse.to_numpy()[self._sample.spec.blocks[0]], "effect coefficients")
-            empty = Layout(pd.RangeIndex(0), [], labels).wide(np.zeros((len(quantity), 0)))
-            return map_rows(work, data, selection, predictor.reader.names, empty)
+            empty = RowLayout(pd.RangeIndex(0), [], labels).wide(np.zeros((len(quantity), 0)))
+            source, reader = selection.source, selection.reader
+            if data is not None:
+                source, reader = DaskSource(data), None
+            assert isinstance(source, DaskSource)
+            return map_rows(work, source, reader, predictor.reader.names, empty)
         rows, layout = self._prediction_rows(data, quantity, labels)
         posterior = self._fit.draws is not None and self._replicates is None
         if (
@@ -206,12 +211,16 @@ class RiskResults(Results):
         return found
 
     @property
-    def _sample(self) -> Sample:
-        return self.model._sample
-
-    @property
     def _effect_is_spoiled(self) -> bool:
         return bool(self.bse.iloc[self._sample.spec.blocks[0]].isna().any())
+
+    def _level_risks(self, data: TableLike | None, levels: Label) -> LevelRisks:
+        shown = self._sample.levels(levels)
+        return LevelRisks(self._marginal(shown.positions, data)[0], shown.labels, shown.reference)
+
+    def _grid(self, table: str, at: TableLike | None) -> pd.DataFrame:
+        linear = self._sample.spec.difference == (table == "risk_differences")
+        return covariate_grid(self._sample, at, self._sample.covariates(1 if linear else 2))
 
     def _reproduces(self) -> bool:
         return self._sample.is_orthonormal()
@@ -248,7 +257,9 @@ class RiskResults(Results):
             return self._quantity("risk", shown.positions), shown.labels
         return self._contrasts("ratio", shown), shown.labels[shown.others]
 
-    def _prediction_rows(self, data: Any, quantity: Quantity, labels: Any) -> tuple[Rows, Layout]:
+    def _prediction_rows(
+        self, data: Any, quantity: Quantity, labels: Any
+    ) -> tuple[Rows, RowLayout]:
         sample = self._sample
         if data is not None:
             return new_rows(
@@ -261,7 +272,7 @@ class RiskResults(Results):
         if quantity.own and rows.kind is not None and rows.level is not None:
             places = np.flatnonzero(rows.level >= 0)  # the others have no treatment of their own
             rows = rows.take(places)
-        return rows, Layout(table.index[table.places[firsts]], places, labels)
+        return rows, RowLayout(table.index[table.places[firsts]], places, labels)
 
     def _conditional(
         self, scale: str, at: Any, levels: Any, alpha: float, method: str | None

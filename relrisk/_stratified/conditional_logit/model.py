@@ -13,13 +13,15 @@ from relrisk._numerics.likelihood import Terms
 from relrisk._numerics.newton import MAXITER
 from relrisk._records import record
 from relrisk._results.coefficients import Block
-from relrisk._results.diagnosis import diagnose
-from relrisk._results.model import Model, announce
+from relrisk._results.diagnosis import announce, diagnose
+from relrisk._results.model import Model
 from relrisk._results.results import Fit
 from relrisk._stratified.conditional_logit.maximum import estimate_conditional
-from relrisk._stratified.conditional_logit.results import ConditionalResults, independent_units
-from relrisk._stratified.conditional_logit.sample import Matched, read_matched
+from relrisk._stratified.conditional_logit.results import ConditionalLogitResults, independent_units
+from relrisk._stratified.conditional_logit.sample import MatchedSample, read_matched
 from relrisk._study.arrays import Assembly
+from relrisk._study.covariance_choice import choose_covariance
+from relrisk._study.options import RowOptions
 from relrisk._typing import Array
 
 
@@ -51,7 +53,7 @@ class ConditionalLogit(Model):
     """
 
     _title = "Conditional logistic regression"
-    _sample: Matched
+    _sample: MatchedSample
 
     def __init__(
         self,
@@ -67,8 +69,9 @@ class ConditionalLogit(Model):
         table = Assembly(endog)
         outcome = " + ".join(table.variables(endog, "endog", "y", ("cases", "controls")))
         formula = f"{outcome} ~ {table.terms(exog, 'exog', 'x') or 1}"
-        options = {"freq_weights": freq_weights, "subset": subset, "missing": missing}
-        self._adopt(read_matched(formula, table.frame(), strata, event, **options), formula)
+        self._adopt(
+            read_matched(formula, table.frame(), strata, RowOptions.among(locals())), formula
+        )
 
     @classmethod
     def from_formula(
@@ -115,9 +118,7 @@ class ConditionalLogit(Model):
         >>> result.params.round(4).to_dict()
         {'alcohol': 1.0591, 'tobacco': 0.436}
         """
-        options = {"freq_weights": freq_weights, "subset": subset, "missing": missing}
-        sample = read_matched(formula, data, strata, event, **options)
-        return cls.__new__(cls)._adopt(sample, formula)
+        return cls._of(read_matched(formula, data, strata, RowOptions.among(locals())), formula)
 
     def fit(
         self,
@@ -128,7 +129,7 @@ class ConditionalLogit(Model):
         maxiter: int = MAXITER,
         *,
         disp: Any = None,
-    ) -> ConditionalResults:
+    ) -> ConditionalLogitResults:
         """Maximum conditional likelihood.
 
         Parameters
@@ -151,7 +152,7 @@ class ConditionalLogit(Model):
 
         Returns
         -------
-        ConditionalResults
+        ConditionalLogitResults
 
         Warns
         -----
@@ -181,7 +182,9 @@ class ConditionalLogit(Model):
         to_named, terms = sample.basis.to_named, tuple(sample.design.terms)
         notes = diagnose(estimate, to_named, names, len(names), remedy * (cov_type != "cluster"))
         fit = Fit("maximum likelihood", estimate, covariance, to_named, names, terms)
-        return ConditionalResults(self, replace(fit, notes=announce(notes), details={"llf": llf}))
+        return ConditionalLogitResults(
+            self, replace(fit, notes=announce(notes), details={"llf": llf})
+        )
 
     def loglike(self, params: Any) -> float:
         """The conditional log-likelihood of the coefficients, in the order of `exog_names`."""
@@ -213,7 +216,7 @@ class ConditionalLogit(Model):
         """The covariance, with a small-sample factor that counts sets; and how they were drawn."""
         sample = self._sample
         n_params, n_sets = len(sample.names), sample.n_informative
-        covariance = self._covariance(cov_type, cov_kwds, n_params)
+        covariance = choose_covariance(sample.selection, cov_type, cov_kwds, n_params)
         if cov_type in ("nonrobust", "eim"):
             return covariance, Independent()
         sampling = independent_units(sample, covariance.sampling, f"cov_type={cov_type!r}")

@@ -15,14 +15,16 @@ from relrisk._results.likelihood import LikelihoodResults
 from relrisk._results.uncertainty import effect_table
 from relrisk._stratified.conditional_logit.likelihood import Conditional
 from relrisk._stratified.conditional_logit.maximum import refit_conditional
-from relrisk._stratified.conditional_logit.sample import Matched
+from relrisk._stratified.conditional_logit.sample import MatchedSample
 
 _FEW = 20  # independent units
 
 
 @record("conditional logit results")
-class ConditionalResults(LikelihoodResults):
+class ConditionalLogitResults(LikelihoodResults):
     """The fit of a `ConditionalLogit`. Its `params` are log odds ratios."""
+
+    _sample: MatchedSample
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The odds ratio of each coefficient.
@@ -60,10 +62,6 @@ class ConditionalResults(LikelihoodResults):
     def df_model(self) -> int:
         return len(self.params)
 
-    @property
-    def _sample(self) -> Matched:
-        return self.model._sample
-
     def _objective(self) -> Conditional:
         return self._sample.likelihood
 
@@ -71,7 +69,7 @@ class ConditionalResults(LikelihoodResults):
         return float(self._objective().evaluate(np.zeros(len(self.params)), "value").value)
 
     def _contains(self, restricted: Any) -> bool:
-        if not isinstance(restricted, ConditionalResults):
+        if not isinstance(restricted, ConditionalLogitResults):
             return False
         large, small = self._sample, restricted._sample
         if large.codes is None or small.codes is None:
@@ -106,7 +104,7 @@ class ConditionalResults(LikelihoodResults):
         return bool(np.isclose(value, self.llf, rtol=1e-9))
 
 
-def independent_units(sample: Matched, sampling: Any, what: str) -> Sampling:
+def independent_units(sample: MatchedSample, sampling: Any, what: str) -> Sampling:
     """The sampling of the sets, if there are enough of them for a variance between them."""
     of_sets, n_units, units = sample.of_sets(sampling), sample.n_informative, "informative sets"
     n_units -= sample.n_uniform

@@ -10,20 +10,22 @@ from relrisk._errors import listing
 from relrisk._formulas.design import Design, code_design
 from relrisk._formulas.outcome import Outcome
 from relrisk._formulas.syntax import distinct
+from relrisk._formulas.variables import Variables
 from relrisk._inference.design_variance import Clusters, Independent, Sampling
 from relrisk._numerics.basis import Basis, find_basis, gram_roots
 from relrisk._numerics.rows import Rows, group_totals
 from relrisk._records import record
 from relrisk._stratified.conditional_logit.likelihood import Conditional, gather
-from relrisk._study.reading import Reading
+from relrisk._study.options import RowOptions
+from relrisk._study.reading import read_study
 from relrisk._study.selection import Selection
 from relrisk._tables.table import Table
-from relrisk._typing import Array
+from relrisk._typing import Array, PerRow, TableLike
 
 
 @record("matched")
 @dataclass(frozen=True, eq=False)
-class Matched:
+class MatchedSample:
     """A set is informative if it has both a case and a control."""
 
     outcome: Outcome
@@ -63,7 +65,7 @@ class Matched:
             return Independent()
         return Independent(self._by_set(sampling.strata, "of the bootstrap's strata"))
 
-    def detached(self, remove_data: bool = False) -> "Matched":
+    def detached(self, remove_data: bool = False) -> "MatchedSample":
         codes = None if remove_data else self.codes
         return replace(self, selection=self.selection.detached(remove_data), codes=codes)
 
@@ -80,17 +82,18 @@ class Matched:
         return np.unique(by_set[:-1], return_inverse=True)[1]
 
 
-def read_matched(formula: Any, data: Any, strata: Any, event: Any, **options: Any) -> Matched:
+def read_matched(
+    formula: str, data: TableLike, strata: PerRow | None, options: RowOptions
+) -> MatchedSample:
     if strata is None:
         raise ValueError("strata= must say which matched set each row is in: name its column.")
-    reading = Reading(data)
+    variables = Variables(formula, data, "case ~ exposed + age")
     # The sets' own intercepts take the place of one, so categories are coded as if it were there.
-    terms = distinct([(), *reading.equation(formula, "case ~ exposed + age")])
+    terms = distinct([(), *variables.right])
     if len(terms) == 1:
         raise ValueError(f"The formula {formula!r} needs a covariate on the right of the ~.")
-    reading.choose_rows(**options)
-    outcome = reading.outcome(event)
-    selection = reading.selection(outcome)
+    study = read_study(variables, options)
+    outcome, selection = study.outcome, study.selection
     table, sets = selection.table("ConditionalLogit"), selection.groups(strata, "strata")[0]
     count = _whole_counts(table)
     cases = np.bincount(sets, count * outcome.values(table))
@@ -102,7 +105,7 @@ def read_matched(formula: Any, data: Any, strata: Any, event: Any, **options: An
         )
     codes = np.where(informative, np.cumsum(informative) - 1, -1)[sets]
 
-    design = code_design(terms, reading.covariates(terms, exposures=True))
+    design = code_design(terms, study.covariates(terms, exposures=True))
     rows = _informative_rows(design, outcome, table, codes)
     varies = _varies(rows)
     design, absorbed, kept = _without_constants(design, varies.any(axis=1))
@@ -110,7 +113,7 @@ def read_matched(formula: Any, data: Any, strata: Any, event: Any, **options: An
     n_uniform = int((np.bincount(codes[codes >= 0], varies.any(axis=0)) == 0).sum())
     basis = _basis(rows, design.names)
     counts = len(cases), int(informative.sum()), n_uniform, float(cases.sum())
-    matched = Matched(outcome, design, selection, basis, codes, *counts, absorbed)
+    matched = MatchedSample(outcome, design, selection, basis, codes, *counts, absorbed)
     vars(matched)["rows"] = replace(rows, designs=basis.whiten(rows.designs))
     return matched
 

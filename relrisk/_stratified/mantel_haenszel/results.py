@@ -9,14 +9,15 @@ from scipy import special
 
 from relrisk._errors import listing, warn
 from relrisk._formulas.treatment_coding import Coding
-from relrisk._odds_product.design.spec import read_treatment
+from relrisk._formulas.variables import Variables
 from relrisk._records import record
 from relrisk._results import storage
 from relrisk._results.summary import Grid, Summarized, Summary, facts_grid, frame_grid
 from relrisk._results.uncertainty import Normal, table_columns
 from relrisk._stratified.mantel_haenszel import equations as tables
 from relrisk._stratified.mantel_haenszel.equations import MEASURES
-from relrisk._study.reading import Reading
+from relrisk._study.options import RowOptions
+from relrisk._study.reading import read_study
 from relrisk._typing import Array
 
 _SCALES = ("ratio", "linear", "ratio")
@@ -200,11 +201,11 @@ def mantel_haenszel(
     >>> result.summary_frame()["estimate"].round(4).to_dict()
     {'risk_ratio': 0.6353, 'risk_difference': -0.0033, 'odds_ratio': 0.6229}
     """
-    reading = Reading(data)
-    codes = read_treatment(reading, formula, "the columns of {} in strata=[...]")
-    reading.choose_rows(treatment=codes, freq_weights=freq_weights, subset=subset, missing=missing)
-    outcome, exposure = reading.outcome(event), reading.treatment(Coding("binary", reference))
-    selection = reading.selection(outcome)
+    options, variables = RowOptions.among(locals()), Variables(formula, data)
+    codes = variables.treatment("the columns of {} in strata=[...]")
+    study = read_study(variables, options, codes)
+    outcome, selection = study.outcome, study.selection
+    exposure = study.treatment(Coding("binary", reference), codes)
     table = selection.table("mantel_haenszel")
     stratum, labels = np.zeros(len(table), int), pd.Index(["all"], name="stratum")
     if strata is not None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from relrisk._errors import listing, nearest
 from relrisk._numerics.basis import block_diagonal
@@ -12,6 +13,8 @@ from relrisk._odds_product.design.sample import Sample
 from relrisk._typing import Array
 
 DEFAULT_SCALE = 10.0
+
+Prior = ArrayLike | Mapping[str, float] | None
 
 
 def read_prior(sample: Sample, mean: Any, scale: Any) -> tuple[Array, Array, str]:

@@ -123,8 +123,7 @@ class BayesResults(RiskResults):
             else "NO: see the note"
         )
         return [
-            *self.model._facts(),
-            ("Estimator", self._fit.estimator),
+            *super()._facts()[:-2],
             ("Draws", f"{chains} chains of {draws:,}"),
             ("Accepted", f"{details['accepted']:.0%}"),
             ("Converged", converged),

@@ -18,14 +18,7 @@ from relrisk._inference.design_variance import Scores
 from relrisk._inference.estimate import Boundary
 from relrisk._inference.maximum import Maximum, find_maximum
 from relrisk._inference.propensity import Continuous, Discrete, Propensity
-from relrisk._numerics.likelihood import (
-    Likelihood,
-    chain_rows,
-    chain_total,
-    cross,
-    predict,
-    split,
-)
+from relrisk._numerics.likelihood import Likelihood, chain_rows, chain_total, cross, predict, split
 from relrisk._numerics.multinomial import Multinomial, log_normalize
 from relrisk._numerics.newton import find_root
 from relrisk._numerics.rows import Rows

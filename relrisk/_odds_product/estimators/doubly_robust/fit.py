@@ -1,8 +1,5 @@
 """`fit_dr`."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from scipy import special
 
@@ -14,15 +11,12 @@ from relrisk._inference.propensity import Discrete
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.doubly_robust.equations import Solution
-from relrisk._odds_product.estimators.doubly_robust.results import (
-    DoublyRobustResults,
-    solver,
-    with_propensity,
-)
-from relrisk._results.diagnosis import diagnose
-from relrisk._results.model import Model, announce
+from relrisk._odds_product.estimators.doubly_robust.results import solver, with_propensity
+from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.results import Fit
+from relrisk._study.covariance_choice import choose_covariance
 from relrisk._study.positivity import near_certain
+from relrisk._typing import Options
 
 _METHODS = {
     "efficient": "doubly robust, efficient",
@@ -40,173 +34,131 @@ _NORMAL = (
 _FALSE_ALARMS = 0.001  # the chance, in large samples, that two consistent estimates seem to differ
 
 
-class DoublyRobust(Model):
-    _sample: Sample
+def fit_dr(
+    sample: Sample, method: str, cov_type: str, cov_kwds: Options | None
+) -> tuple[Fit, Solution]:
+    check_choice("method", method, _METHODS)
+    spec = sample.spec
+    sample.selection.table("fit_dr")
+    if method == "dukes-vansteelandt":
+        _check_gamma_regression(sample)
+    effects, names = spec.blocks[0], spec.effect.names
+    covariance = choose_covariance(sample.selection, cov_type, cov_kwds, len(names), SANDWICHES)
+    rows = with_propensity(sample, sample.rows)
+    found = solver(sample, method)(rows)
+    assert covariance.sampling is not None
+    variance = found.variance
+    if variance is None or not isinstance(covariance.sampling, Independent):
+        with np.errstate(all="ignore"):  # of a fit that failed
+            width = 4 * sample.likelihood.width
+            variance = covariance.sampling.variance(rows, found.influence, width)
+    bread, to_named = np.eye(len(names)), sample.basis.to_named[effects, effects]
+    root, converged = (
+        sandwich(bread, variance, covariance),
+        found.solved and found.boundary is None,
+    )
+    estimate = Estimate(
+        found.params,
+        root,
+        converged,
+        found.iterations,
+        found.boundary if found.solved else None,
+        bread,
+    )
+    unsolved = (
+        "The estimating equations have no root that could be found, as when a level has "
+        "few events or the propensity model is far from right. Revise the models, or try "
+        "another method."
+    )
+    notes = (
+        diagnose(estimate, to_named, names, len(names), "Use fit_firth().")
+        if found.solved
+        else [unsolved]
+    )
+    propensity = "multinomial logit" if len(spec.treatment.cells or ()) > 2 else "logistic"
+    remarks = _positivity(sample, found, rows) + (_CENTRED,) * found.centred
+    if spec.treatment.cells is None:
+        propensity = "normal, cut at the bounds" if method == "efficient" else "linear mean"
+        if method == "efficient" and converged:
+            remarks += _disagreement(sample, found, rows, covariance.sampling) or (_NORMAL,)
+    fit = Fit(
+        _METHODS[method],
+        estimate,
+        covariance,
+        to_named,
+        names,
+        spec.effect.terms,
+        announce(notes + _outcome_notes(sample, found) * converged) + remarks,
+        details={"method": method, "propensity": propensity},
+    )
+    return fit, found
 
-    def fit_dr(
-        self,
-        method: str = "efficient",
-        cov_type: str = "HC0",
-        cov_kwds: Mapping[str, Any] | None = None,
-    ) -> DoublyRobustResults:
-        """An effect that is consistent if the nuisance model or the propensity model is right.
 
-        The covariance stacks the outcome, propensity and effect equations.
-
-        Parameters
-        ----------
-        method : {"efficient", "simple", "dukes-vansteelandt"}
-            The locally efficient estimator of Yin (2020), Appendix A; the one with the weights
-            Z − E[Z | V]; or the gamma regression of Dukes and Vansteelandt (2018), whose own
-            outcome model is log-linear in the nuisance terms. For a dose of over 10 values the
-            last two need only a linear model of E[Z | V], while the first takes the dose as
-            normal about it, cut at the bounds. So if you doubt the nuisance model and such a dose
-            is not normal, use "simple".
-        cov_type : {"HC0", "HC1", "cluster"}
-            As in `fit`.
-        cov_kwds : dict, optional
-            As in `fit`.
-
-        Returns
-        -------
-        DoublyRobustResults
-            Its `params` are the effect coefficients.
-
-        Warns
-        -----
-        UserWarning
-            If some propensities are near 0 or 1, or if the efficient estimate for a continuous
-            dose differs from the simple one by more than chance.
-
-        Examples
-        --------
-        >>> model = relrisk.BinaryOP.from_formula(
-        ...     "death ~ qsmk", relrisk.datasets.nhefs(), rr="sex",
-        ...     nuisance="sex + age + smokeyrs + wt71",
-        ... )
-        >>> model.fit_dr().params.round(4).to_dict()
-        {'qsmk': -0.0361, 'qsmk:sex': 0.083}
-        """
-        check_choice("method", method, _METHODS)
-        sample, spec = self._sample, self._sample.spec
-        sample.selection.table("fit_dr")
-        if method == "dukes-vansteelandt":
-            self._check_gamma_regression()
-        effects, names = spec.blocks[0], spec.effect.names
-        covariance = self._covariance(cov_type, cov_kwds, len(names), SANDWICHES)
-        rows = with_propensity(sample, sample.rows)
-        found = solver(sample, method)(rows)
-        assert covariance.sampling is not None
-        variance = found.variance
-        if variance is None or not isinstance(covariance.sampling, Independent):
-            with np.errstate(all="ignore"):  # of a fit that failed
-                width = 4 * sample.likelihood.width
-                variance = covariance.sampling.variance(rows, found.influence, width)
-        bread, to_named = np.eye(len(names)), sample.basis.to_named[effects, effects]
-        root, converged = (
-            sandwich(bread, variance, covariance),
-            found.solved and found.boundary is None,
+def _check_gamma_regression(sample: Sample) -> None:
+    spec = sample.spec
+    if spec.difference:
+        raise NotApplicable(
+            'method="dukes-vansteelandt" is a log-link regression, so it has no meaning for '
+            'rd=. Use "efficient" or "simple".'
         )
-        estimate = Estimate(
-            found.params,
-            root,
-            converged,
-            found.iterations,
-            found.boundary if found.solved else None,
-            bread,
+    sharing = (spec.effect.loads != 0).sum(axis=0) > 1
+    if not spec.treatment.is_dose and sharing.any():
+        raise NotApplicable(
+            'method="dukes-vansteelandt" fits each level against the reference, so it has no '
+            f"meaning for the shared {listing(np.array(spec.effect.names)[sharing].tolist())}. "
+            'Give each level its own coefficient, or use "efficient".'
         )
-        unsolved = (
-            "The estimating equations have no root that could be found, as when a level has "
-            "few events or the propensity model is far from right. Revise the models, or try "
-            "another method."
-        )
-        notes = (
-            diagnose(estimate, to_named, names, len(names), "Use fit_firth().")
-            if found.solved
-            else [unsolved]
-        )
-        propensity = "multinomial logit" if len(spec.treatment.cells or ()) > 2 else "logistic"
-        remarks = self._positivity(found, rows) + (_CENTRED,) * found.centred
-        if spec.treatment.cells is None:
-            propensity = "normal, cut at the bounds" if method == "efficient" else "linear mean"
-            if method == "efficient" and converged:
-                remarks += self._disagreement(found, rows, covariance.sampling) or (_NORMAL,)
-        result = DoublyRobustResults(
-            self,
-            Fit(
-                _METHODS[method],
-                estimate,
-                covariance,
-                to_named,
-                names,
-                spec.effect.terms,
-                announce(notes + self._outcome_notes(found) * converged) + remarks,
-                details={"method": method, "propensity": propensity},
-            ),
-        )
-        result.__dict__["_solution"] = found
-        return result
 
-    def _check_gamma_regression(self) -> None:
-        spec = self._sample.spec
-        if spec.difference:
-            raise NotApplicable(
-                'method="dukes-vansteelandt" is a log-link regression, so it has no meaning for '
-                'rd=. Use "efficient" or "simple".'
-            )
-        sharing = (spec.effect.loads != 0).sum(axis=0) > 1
-        if not spec.treatment.is_dose and sharing.any():
-            raise NotApplicable(
-                'method="dukes-vansteelandt" fits each level against the reference, so it has no '
-                f"meaning for the shared {listing(np.array(spec.effect.names)[sharing].tolist())}. "
-                'Give each level its own coefficient, or use "efficient".'
-            )
 
-    def _outcome_notes(self, found: Solution) -> list[str]:
-        if found.outcome is None or found.outcome.boundary is None:
-            return []
-        diverging = found.outcome.boundary.diverges(self._sample.basis.to_named)
-        return [
-            "The outcome model behind this fit has no finite maximum: it diverges in "
-            f"{listing(np.array(self._sample.names)[diverging].tolist())}, as when a stratum has "
-            "no events or only events. The effect estimates and their errors remain usable."
-        ]
+def _outcome_notes(sample: Sample, found: Solution) -> list[str]:
+    if found.outcome is None or found.outcome.boundary is None:
+        return []
+    diverging = found.outcome.boundary.diverges(sample.basis.to_named)
+    return [
+        "The outcome model behind this fit has no finite maximum: it diverges in "
+        f"{listing(np.array(sample.names)[diverging].tolist())}, as when a stratum has "
+        "no events or only events. The effect estimates and their errors remain usable."
+    ]
 
-    def _disagreement(self, efficient: Solution, rows: Rows, sampling: Sampling) -> tuple[str, ...]:
-        """Hausman's (1978) test against the simple estimate, which needs no law for the dose."""
-        sample, spec = self._sample, self._sample.spec
-        simple = solver(sample, "simple")(rows, earlier=efficient)
-        if not simple.solved:
-            return ()
-        variance = sampling.variance(
-            rows,
-            lambda block: efficient.influence(block) - simple.influence(block),
-            4 * sample.likelihood.width,
-        )
-        gaps = efficient.params - simple.params
-        limit = special.ndtri(_FALSE_ALARMS / 2 / len(gaps))
-        if not (gaps**2 > limit**2 * variance.diagonal()).any():
-            return ()
-        note = (
-            "The efficient and the simple estimates differ by more than chance, a sign that the "
-            f"nuisance model is wrong and that {spec.treatment.name!r} is not normal about its "
-            'propensity model. Revise the nuisance, or use fit_dr("simple"), which needs only the '
-            "dose's mean."
-        )
+
+def _disagreement(
+    sample: Sample, efficient: Solution, rows: Rows, sampling: Sampling
+) -> tuple[str, ...]:
+    """Hausman's (1978) test against the simple estimate, which needs no law for the dose."""
+    spec = sample.spec
+    simple = solver(sample, "simple")(rows, earlier=efficient)
+    if not simple.solved:
+        return ()
+    variance = sampling.variance(
+        rows,
+        lambda block: efficient.influence(block) - simple.influence(block),
+        4 * sample.likelihood.width,
+    )
+    gaps = efficient.params - simple.params
+    limit = special.ndtri(_FALSE_ALARMS / 2 / len(gaps))
+    if not (gaps**2 > limit**2 * variance.diagonal()).any():
+        return ()
+    note = (
+        "The efficient and the simple estimates differ by more than chance, a sign that the "
+        f"nuisance model is wrong and that {spec.treatment.name!r} is not normal about its "
+        'propensity model. Revise the nuisance, or use fit_dr("simple"), which needs only the '
+        "dose's mean."
+    )
+    warn(note)
+    return (note,)
+
+
+def _positivity(sample: Sample, found: Solution, rows: Rows) -> tuple[str, ...]:
+    spec, model = sample.spec, found.propensities[0]
+    if not isinstance(model, Discrete):
+        return ()
+    if len(found.propensities) > 1 or model.family.baseline != spec.exposure.baseline:
+        model = Discrete.fit(rows, spec.exposure)  # those were fitted to pairs of levels
+    shares = rows.stack(lambda block: model.probabilities(block)[1], model.family.n_levels)
+    table = sample.selection.table("fit_dr")
+    notes = near_certain(
+        shares, spec.treatment.name, spec.treatment.cell_names(), spec.propensity.columns, table
+    )
+    for note in notes:
         warn(note)
-        return (note,)
-
-    def _positivity(self, found: Solution, rows: Rows) -> tuple[str, ...]:
-        spec, model = self._sample.spec, found.propensities[0]
-        if not isinstance(model, Discrete):
-            return ()
-        if len(found.propensities) > 1 or model.family.baseline != spec.exposure.baseline:
-            model = Discrete.fit(rows, spec.exposure)  # those were fitted to pairs of levels
-        shares = rows.stack(lambda block: model.probabilities(block)[1], model.family.n_levels)
-        table = self._sample.selection.table("fit_dr")
-        notes = near_certain(
-            shares, spec.treatment.name, spec.treatment.cell_names(), spec.propensity.columns, table
-        )
-        for note in notes:
-            warn(note)
-        return tuple(notes)
+    return tuple(notes)

@@ -27,7 +27,7 @@ from relrisk._typing import Array
 class _Gamma:
     """The quasi-likelihood −y e^(−η) − η."""
 
-    widths = (1,)
+    widths, anchored = (1,), None
 
     def terms(self, rows: Rows, predictors: Array, want: Want) -> Terms:
         ratio = rows.outcome * np.exp(-rows.outcome * predictors)

@@ -22,6 +22,8 @@ from relrisk._odds_product.risks.quantities import Quantity
 from relrisk._odds_product.risks.results import RiskResults
 from relrisk._records import record
 from relrisk._results.coefficients import Block
+from relrisk._results.model import Model
+from relrisk._results.results import Fit
 from relrisk._study.positivity import orthonormal_design
 from relrisk._typing import Array
 
@@ -60,6 +62,10 @@ class DoublyRobustResults(RiskResults):
     `standardize` carries each observed outcome to the other treatments by the fitted effect,
     and so is doubly robust too.
     """
+
+    def __init__(self, model: Model, fit: Fit, solution: Solution) -> None:
+        super().__init__(model, fit)
+        self._solution = solution
 
     @cached_property
     def _solution(self) -> Solution:

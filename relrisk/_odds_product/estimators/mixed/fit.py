@@ -1,7 +1,5 @@
 """`fit_mixed`."""
 
-from typing import Any
-
 import numpy as np
 
 from relrisk._errors import NotApplicable, check_choice
@@ -11,91 +9,65 @@ from relrisk._inference.estimate import Estimate
 from relrisk._inference.maximum import find_maximum
 from relrisk._numerics.rows import group_totals
 from relrisk._odds_product.design.sample import Sample
-from relrisk._odds_product.estimators.mixed.quadrature import Marginal, maximize_marginal, shrinkage
-from relrisk._odds_product.estimators.mixed.results import MixedResults, Studies, by_study
-from relrisk._results.diagnosis import diagnose
-from relrisk._results.model import Model, announce
+from relrisk._odds_product.estimators.mixed.quadrature import (
+    Integrated,
+    maximize_integrated,
+    shrinkage,
+)
+from relrisk._odds_product.estimators.mixed.results import Studies, by_study
+from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.results import Fit
-from relrisk._typing import Array
+from relrisk._typing import Array, PerRow
 
 LEAST_STUDIES = 3
 
 
-class Mixed(Model):
-    _sample: Sample
-
-    def fit_mixed(self, groups: Any, random: str = "rr") -> MixedResults:
-        """A normal random intercept by study (Yin 2020, §5.6), by adaptive quadrature.
-
-        Parameters
-        ----------
-        groups : str, Series or array
-            The study of each row. At least 3 are needed.
-        random : {"rr", "nuisance", "both"}
-            Which formula gets the intercept; with both, the two are independent. In the effect
-            it is one shift that the levels of a categorical treatment share, or one in each
-            dose's slope.
-
-        Returns
-        -------
-        MixedResults
-            Its coefficients are those of the mean study, with errors from the observed
-            information.
-
-        Examples
-        --------
-        >>> result = relrisk.BinaryOP.from_formula(
-        ...     "cases + noncases ~ vaccinated", relrisk.datasets.bcg(), nuisance="C(trial)"
-        ... ).fit_mixed("trial")
-        >>> print(f"{result.params['vaccinated']:.4f}, tau² {result.tau['rr'] ** 2:.4f}")
-        -0.7145, tau² 0.2723
-        """
-        check_choice("random", random, ("rr", "nuisance", "both"))
-        sample, spec = self._sample, self._sample.spec
-        sample.selection.table("fit_mixed")
-        if sample.selection.is_weighted:
-            raise NotApplicable(
-                "fit_mixed is not valid with sampling weights, as the likelihood is then not the "
-                'sampling model. Use fit(cov_type="cluster"); or freq_weights, if they are counts.'
-            )
-        codes, labels = sample.selection.groups(groups, "groups")
-        if len(labels) < LEAST_STUDIES:
-            raise ValueError(
-                f"{labels.name!r} has {len(labels)} of the {LEAST_STUDIES} or more studies that it "
-                "takes to estimate a variance between them. Use fit(), with the study as a term."
-            )
-        centres = _study_means(sample, codes, random)
-        names, loads, units = _random_terms(sample, random)
-        likelihood = by_study(sample, codes)
-        fixed, marginal = find_maximum(likelihood), Marginal(likelihood, loads)
-        found, root = maximize_marginal(marginal, fixed, loads)
-        n_fixed, to_named = likelihood.n_params, sample.basis.to_named
-        converged = found.status == "maximum" and fixed.boundary is None
-        boundary = fixed.boundary if found.status != "limit" else None
-        estimate = Estimate(
-            found.params[:n_fixed], root[:n_fixed], converged, found.iterations, boundary
+def fit_mixed(sample: Sample, groups: PerRow, random: str) -> Fit:
+    check_choice("random", random, ("rr", "nuisance", "both"))
+    spec = sample.spec
+    sample.selection.table("fit_mixed")
+    if sample.selection.is_weighted:
+        raise NotApplicable(
+            "fit_mixed is not valid with sampling weights, as the likelihood is then not the "
+            'sampling model. Use fit(cov_type="cluster"); or freq_weights, if they are counts.'
         )
-        studies = Studies(
-            labels,
-            names,
-            loads,
-            units,
-            found.params[n_fixed:],
-            root,
-            centres,
-            *shrinkage(marginal, found.params),
+    codes, labels = sample.selection.groups(groups, "groups")
+    if len(labels) < LEAST_STUDIES:
+        raise ValueError(
+            f"{labels.name!r} has {len(labels)} of the {LEAST_STUDIES} or more studies that it "
+            "takes to estimate a variance between them. Use fit(), with the study as a term."
         )
-        fit = Fit(
-            "maximum likelihood, mixed",
-            estimate,
-            Covariance("nonrobust", Clusters(codes), description="nonrobust (observed)"),
-            to_named,
-            tuple(sample.names),
-            tuple(spec.terms),
-            announce(diagnose(estimate, to_named, sample.names, spec.blocks[0].stop, "")),
-            details={"llf": found.terms.value, "studies": studies},
-        )
-        return MixedResults(self, fit)
+    centres = _study_means(sample, codes, random)
+    names, loads, units = _random_terms(sample, random)
+    likelihood = by_study(sample, codes)
+    fixed, integrated = find_maximum(likelihood), Integrated(likelihood, loads)
+    found, root = maximize_integrated(integrated, fixed, loads)
+    n_fixed, to_named = likelihood.n_params, sample.basis.to_named
+    converged = found.status == "maximum" and fixed.boundary is None
+    boundary = fixed.boundary if found.status != "limit" else None
+    estimate = Estimate(
+        found.params[:n_fixed], root[:n_fixed], converged, found.iterations, boundary
+    )
+    studies = Studies(
+        labels,
+        names,
+        loads,
+        units,
+        found.params[n_fixed:],
+        root,
+        centres,
+        *shrinkage(integrated, found.params),
+    )
+    return Fit(
+        "maximum likelihood, mixed",
+        estimate,
+        Covariance("nonrobust", Clusters(codes), description="nonrobust (observed)"),
+        to_named,
+        tuple(sample.names),
+        tuple(spec.terms),
+        announce(diagnose(estimate, to_named, sample.names, spec.blocks[0].stop, "")),
+        details={"llf": found.terms.value, "studies": studies},
+    )
 
 
 def _study_means(sample: Sample, codes: Array, random: str) -> Array:

@@ -33,7 +33,7 @@ class Posterior(NamedTuple):
     shares: Array
 
 
-class Marginal:
+class Integrated:
     """The log-likelihood of the coefficients and then τ. The rows' `cluster` is their study.
 
     `loads` has what each τ z adds to each linear predictor, a column each.
@@ -165,34 +165,36 @@ class Marginal:
         return z, best[2]
 
 
-def maximize_marginal(marginal: Marginal, fixed: Maximum, loads: Array) -> tuple[Optimum, Array]:
+def maximize_integrated(
+    integrated: Integrated, fixed: Maximum, loads: Array
+) -> tuple[Optimum, Array]:
     """The maximum and the root of its covariance, from the fit that has no random effects."""
     n_fixed, n_random = len(fixed.params), loads.shape[1]
     # What diverges without random effects does so with them, and is left where it has got to.
     free = np.eye(n_fixed) if fixed.boundary is None else linalg.null_space(fixed.boundary.flat.T)
     axes = block_diagonal([free, np.eye(n_random)])
     found = maximize_along(
-        marginal, np.append(fixed.params, np.full(n_random, 0.5)), axes, PRECISION
+        integrated, np.append(fixed.params, np.full(n_random, 0.5)), axes, PRECISION
     )
     params, at_zero = found.params, np.append(fixed.params, np.zeros(n_random))
     params[n_fixed:] = np.where(np.abs(params[n_fixed:]) < 1e-5, 0, np.abs(params[n_fixed:]))
-    gain = found.terms.value - marginal.evaluate(at_zero, "value").value
+    gain = found.terms.value - integrated.evaluate(at_zero, "value").value
     if found.status != "limit" and (gain < 1e-8 or not params[n_fixed:].any()):
         params, found = at_zero, found._replace(status="maximum" if fixed.finished else "limit")
-    terms = marginal.evaluate(params)
+    terms = integrated.evaluate(params)
     # At τ = 0 the likelihood is even in it, so it is uncorrelated with the rest.
     axes = axes[:, np.append(np.ones(free.shape[1], bool), params[n_fixed:] > 0)]
     root = axes @ matrix_root(invert(axes.T @ terms.information @ axes))
     return found._replace(params=params, terms=terms), root
 
 
-def shrinkage(marginal: Marginal, params: Array) -> tuple[Array, Array, Array]:
+def shrinkage(integrated: Integrated, params: Array) -> tuple[Array, Array, Array]:
     """Of each study's τ z given the data: its mean, its covariance, and the mean's gradient."""
-    posterior = marginal.posterior(params)
+    posterior = integrated.posterior(params)
     n_random, shares = len(posterior.nodes), posterior.shares
     mean_z = (posterior.nodes * shares).sum(axis=1)
     centred = params[-n_random:, None, None] * (posterior.nodes - mean_z[:, None])
-    gradients = np.einsum("aqs,pqs->sap", centred * shares, marginal.scores(params, posterior))
+    gradients = np.einsum("aqs,pqs->sap", centred * shares, integrated.scores(params, posterior))
     gradients[:, :, -n_random:] += mean_z.T[:, :, None] * np.eye(n_random)
     covariances = np.einsum("aqs,bqs->sab", centred * shares, centred)
     return mean_z.T * params[-n_random:], covariances, gradients

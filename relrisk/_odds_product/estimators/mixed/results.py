@@ -14,12 +14,16 @@ from relrisk._numerics.likelihood import Likelihood
 from relrisk._numerics.newton import maximize_along
 from relrisk._numerics.profile import profile_limits
 from relrisk._numerics.rows import Rows
-from relrisk._odds_product.design.covariate_grid import crossed_index
 from relrisk._odds_product.design.sample import Sample
-from relrisk._odds_product.estimators.maximum_likelihood import MaximumResults
-from relrisk._odds_product.estimators.mixed.quadrature import PRECISION, Marginal, maximize_marginal
+from relrisk._odds_product.estimators.maximum_likelihood import MaximumLikelihoodResults
+from relrisk._odds_product.estimators.mixed.quadrature import (
+    PRECISION,
+    Integrated,
+    maximize_integrated,
+)
 from relrisk._odds_product.risks.nesting import is_nested
 from relrisk._records import record
+from relrisk._results.standardized import crossed_index
 from relrisk._results.summary import Grid, frame_grid
 from relrisk._results.uncertainty import Normal, effect_table
 from relrisk._typing import Array
@@ -47,7 +51,7 @@ def by_study(sample: Sample, codes: Array) -> Likelihood:
 
 
 @record("mixed results")
-class MixedResults(MaximumResults):
+class MixedResults(MaximumLikelihoodResults):
     """A fit with random intercepts by study.
 
     The coefficients, relative risks, predictions and standardized effects are those of the mean
@@ -186,9 +190,9 @@ class MixedResults(MaximumResults):
         estimate, studies = self._fit.estimate, self._studies
         params = np.append(estimate.params, studies.tau)
         errors = np.linalg.norm(gradients @ studies.root, axis=1)
-        marginal = Marginal(self._by_study(), studies.loads)
+        integrated = Integrated(self._by_study(), studies.loads)
         return profile_limits(
-            marginal, params, gradients, errors, alpha, not self.converged, lowest, PRECISION
+            integrated, params, gradients, errors, alpha, not self.converged, lowest, PRECISION
         )
 
     def _profile(self, gradients: Array, alpha: float) -> Array:
@@ -202,9 +206,9 @@ class MixedResults(MaximumResults):
         start = np.append(likelihood.guess(), np.ones(len(studies.tau)))
         free = np.arange(len(start)) >= self._sample.spec.blocks[0].stop
         free[likelihood.n_params :] = [name == "nuisance" for name in studies.names]
-        marginal = Marginal(likelihood, studies.loads)
+        integrated = Integrated(likelihood, studies.loads)
         return maximize_along(
-            marginal, start * free, np.eye(len(start))[:, free], PRECISION
+            integrated, start * free, np.eye(len(start))[:, free], PRECISION
         ).terms.value
 
     def _contains(self, restricted: Any) -> bool:
@@ -266,5 +270,5 @@ def _refit(
         fixed.boundary is not None and fixed.boundary.diverges(effects).any()
     ):
         return None
-    found = maximize_marginal(Marginal(likelihood, loads, copies), fixed, loads)[0]
+    found = maximize_integrated(Integrated(likelihood, loads, copies), fixed, loads)[0]
     return found.params[: likelihood.n_params] if found.status != "limit" else None

@@ -1,0 +1,67 @@
+"""The variables that a model's formulas name, before any row is read."""
+
+from collections import ChainMap
+from collections.abc import Iterable
+from typing import Any
+
+from relrisk._errors import caller
+from relrisk._formulas.expressions import Expression, read_expression
+from relrisk._formulas.syntax import Term, Terms, distinct, parse, parse_terms, term_name
+from relrisk._tables.opening import open_source
+from relrisk._typing import TableLike
+
+
+class Variables:
+    """Those of the first formula; `terms` adds those of another."""
+
+    def __init__(self, formula: str, data: TableLike, example: str = "died ~ treated") -> None:
+        frame = caller()[0]
+        self.formula, self.source = formula, open_source(data)
+        self.names = ChainMap(frame.f_locals, frame.f_globals)
+        self.expressions: dict[str, Expression] = {}
+        left, self.right = parse(formula, self.source, "formula")
+        if not 1 <= len(left) <= 2 or any(len(term) != 1 for term in left):
+            raise ValueError(
+                f"The formula {formula!r} needs an outcome on the left of the ~, as in "
+                f"{example!r}; or cases + noncases there, for grouped counts."
+            )
+        self.outcome = tuple(term[0] for term in self.register(left))
+        self.refuse_uses(self.register(self.right), self.outcome, "The right side", "the outcome")
+
+    def treatment(self, remedy: str) -> Term:
+        """The codes of the treatment in "outcome ~ treatment". `remedy` says where covariates go."""
+        formula, terms = self.formula, [term for term in self.right if term]
+        if len(terms) == 1:
+            return terms[0]
+        if not terms:
+            raise ValueError(f"The formula {formula!r} needs a treatment on the right of the ~.")
+        first = f"{formula.partition('~')[0].strip()} ~ {term_name(terms[0])}"
+        rest = distinct(tuple(code for code in term if code not in terms[0]) for term in terms)
+        others = " + ".join(term_name(term) for term in rest if term)
+        joint = ":".join(term_name(term) for term in terms[:2])
+        raise ValueError(
+            f"The formula {formula!r} has covariates beside the treatment. Write {first!r} with "
+            f"{remedy.format(repr(others))} to adjust for them; a joint treatment is written {joint}."
+        )
+
+    def terms(self, formula: Any, role: str) -> Terms:
+        terms = self.register(parse_terms(formula, self.source, role))
+        self.refuse_uses(terms, self.outcome, role, "the outcome")
+        return terms
+
+    def register(self, terms: Terms) -> Terms:
+        for code in (code for term in terms for code in term):
+            if code not in self.expressions:
+                self.expressions[code] = read_expression(code, self.source, self.names)
+        return terms
+
+    def refuse_uses(self, terms: Terms, codes: Iterable[str], role: str, what: str) -> None:
+        """Refuse a factor that has all the columns of one of `codes`."""
+        for code in codes:
+            columns = set(self.expressions[code].columns)
+            for factor in (self.expressions[each] for term in terms for each in term):
+                if columns <= set(factor.columns):
+                    raise ValueError(
+                        f"{role} has the term {factor.name}, which uses {what}, "
+                        f"{self.expressions[code].label!r}. Remove it."
+                    )

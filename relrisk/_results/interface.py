@@ -1,0 +1,35 @@
+"""What the tools (compare, measures, plot, pool, simulate) may read of any result.
+
+These are functions, not members, so that a result shows its users only what is theirs.
+"""
+
+from typing import Any
+
+from relrisk._results.results import Fit, Results
+from relrisk._results.standardized import LevelRisks
+from relrisk._results.uncertainty import Uncertain
+from relrisk._typing import Array, Label, TableLike
+
+
+def fit_of(result: Results) -> Fit:
+    return result._fit
+
+
+def sample_of(result: Results) -> Any:
+    """Its rows and formulas, in the form of its own family."""
+    return result._sample
+
+
+def linear(result: Results, gradients: Array) -> Uncertain:
+    """Linear functions of the working parameters."""
+    return result._linear(gradients)
+
+
+def flag(result: Results, errors: Array, what: str) -> None:
+    """Warn if some of these have no interval, or if the fit did not converge."""
+    result._flag(errors, what)
+
+
+def level_risks(result: Results, data: TableLike | None, levels: Label) -> LevelRisks:
+    """The risks if everyone had each level."""
+    return result._level_risks(data, levels)

@@ -1,0 +1,248 @@
+"""Fits to imputed tables as one, by Rubin's rules (Barnard and Rubin 1999)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from relrisk._errors import NotApplicable, check_choice, listing, warn
+from relrisk._inference.estimate import Boundary, Estimate
+from relrisk._records import record
+from relrisk._results.diagnosis import announce
+from relrisk._results.hypotheses import quadratic_form
+from relrisk._results.results import Results
+from relrisk._results.standardized import Standardized
+from relrisk._results.uncertainty import BACK, Normal, effect_table
+from relrisk._typing import Array
+
+
+def _degrees_of_freedom(
+    within: Array, between: Array, n_imputations: int, df_complete: float
+) -> Array:
+    """`between` includes its factor 1 + 1/m."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = between / (within + between)
+        observed = df_complete * (1 - 2 / (df_complete + 3)) * (1 - share)
+        return 1 / (share**2 / (n_imputations - 1) + 1 / observed)
+
+
+@record("pooled results")
+class PooledResults(Results):
+    """Fits to several imputed tables as one, with t intervals and tests.
+
+    Attributes
+    ----------
+    df, fmi : Series
+        Each coefficient's degrees of freedom, and its fraction of missing information.
+    """
+
+    use_t = True
+
+    @property
+    def df(self) -> pd.Series:
+        return self._series(self._normal(self._fit.to_named).df)
+
+    @property
+    def fmi(self) -> pd.Series:
+        within, between = ((part**2).sum(axis=1) for part in self._roots(self._fit.to_named))
+        return 1 - (1 - 2 / (self.df + 3)) * within / (within + between)
+
+    def relative_risks(
+        self, at: Any = None, *, levels: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Each fit's `relative_risks`, pooled. Medians are those of the first imputed table.
+
+        Examples
+        --------
+        >>> relrisk.pool([titanic_fit, titanic_fit]).relative_risks().shape
+        (4, 5)
+        """
+        return self._conditional("relative_risks", at, levels, alpha)
+
+    def risk_differences(
+        self, at: Any = None, *, levels: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Each fit's `risk_differences`, pooled, as in `relative_risks`."""
+        return self._conditional("risk_differences", at, levels, alpha)
+
+    def standardize(self, *args: Any, alpha: float = 0.05, **kwargs: Any) -> Standardized:
+        """Each fit's `standardize`, pooled.
+
+        Examples
+        --------
+        >>> pooled = relrisk.pool([titanic_fit, titanic_fit])
+        >>> pooled.standardize().ratios["estimate"].round(2).tolist()
+        [1.56, 1.98]
+        """
+        if not hasattr(self._members[0], "standardize"):
+            raise NotApplicable("The pooled fits have no standardize.")
+        found = [member.standardize(*args, **kwargs) for member in self._members]
+        return pool_standardized(found, alpha, self._fit.details["df_complete"])
+
+    @property
+    def _members(self) -> list[Any]:
+        return self._fit.details["members"]
+
+    def _conditional(self, name: str, at: Any, levels: Any, alpha: float) -> pd.DataFrame:
+        grid = self._members[0]._grid(name, at)
+        tables = [getattr(member, name)(grid, levels=levels) for member in self._members]
+        return pool_tables(tables, alpha, self._fit.details["df_complete"], None)
+
+    def _roots(self, gradients: Array) -> list[Array]:
+        """Of the variance within the imputations, and of that between them."""
+        return np.split(gradients @ self._fit.estimate.root, [-len(self._members)], axis=1)
+
+    def _normal(self, gradients: Array) -> Normal:
+        within, between = ((part**2).sum(axis=1) for part in self._roots(gradients))
+        df = _degrees_of_freedom(
+            within, between, len(self._members), self._fit.details["df_complete"]
+        )
+        return replace(super()._normal(gradients), df=df)
+
+    def _joint(self, matrix: Array, targets: Array) -> tuple[float, int, float]:
+        """The D₁ test of Li, Raghunathan and Rubin (1991)."""
+        found, (within, between) = self._wald(matrix), self._roots(matrix)
+        if len(matrix) == 1 or np.isnan(found.errors).any():
+            return (
+                float((((found.values - targets) / found.errors) ** 2).sum()),
+                len(matrix),
+                float(found.df.min()),
+            )
+        statistic, rank = quadratic_form(found.values - targets, within)
+        increase = sum(quadratic_form(column, within)[0] for column in between.T) / rank
+        t = rank * (len(self._members) - 1)
+        inverse = 1 / max(increase, 1e-12)
+        df = (
+            4 + (t - 4) * (1 + (1 - 2 / t) * inverse) ** 2
+            if t > 4
+            else t * (1 + 1 / rank) * (1 + inverse) ** 2 / 2
+        )
+        return statistic / (1 + increase), rank, min(df, self._fit.details["df_complete"])
+
+    def _stripped(self, remove_data: bool) -> Any:
+        members = [member._stripped(remove_data) for member in self._members]
+        return Results._stripped(
+            self._with(details=self._fit.details | {"members": members}), remove_data
+        )
+
+    def _blocks(self) -> Any:
+        return self._members[0]._blocks()
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [
+            *super()._facts()[:-1],
+            ("Imputations", str(len(self._members))),
+            ("Largest FMI", f"{self.fmi.max():.2f}"),
+        ]
+
+
+def _meaning(result: Results) -> list[Any]:
+    """What must be the same for coefficients to mean the same."""
+    facts = dict(result.model._facts())
+    named = [facts.get(name) for name in ("Event", "Reference", "Link")]
+    return [
+        result.model._title,
+        result._fit.estimator,
+        result._blocks()[0].title,
+        *named,
+        *result.params.index,
+    ]
+
+
+def _transform_states(result: Results) -> str:
+    designs = getattr(getattr(result._sample, "spec", None), "designs", ())
+    return repr(
+        [(f.expression.states, f.expression.summaries) for d in designs for f in d.factors.values()]
+    )
+
+
+def pool_fits(members: Sequence[Results], df_complete: float | None) -> PooledResults:
+    first, size = members[0], len(members)
+    for member in members:
+        if _meaning(member) != _meaning(first):
+            differing = (
+                set(_meaning(member)) ^ set(_meaning(first)) or "the order of their coefficients"
+            )
+            raise ValueError(
+                f"The fits are not of one model: they differ in {differing}. Use the same "
+                "formulas, levels and reference."
+            )
+    if len(set(map(_transform_states, members))) > 1:
+        warn(
+            "A transform such as center or bs learnt different values in different imputations, so "
+            "its coefficients differ in meaning. Give it fixed values, or pool tables of effects."
+        )
+    params = np.array([member.params for member in members])
+    within = [
+        member._fit.to_named @ member._fit.estimate.root / np.sqrt(size) for member in members
+    ]
+    between = (params - params.mean(axis=0)).T * np.sqrt((1 + 1 / size) / (size - 1))
+    spoiled = np.any([member.bse.isna() for member in members], axis=0)
+    flat, notes = np.eye(len(spoiled))[:, spoiled], []
+    if n_failed := sum(not member.converged for member in members):
+        notes.append(f"{n_failed} of the {size} fits did not converge; see their own summaries.")
+    if spoiled.any():
+        notes.append(f"{listing(first.params.index[spoiled])} lacks a standard error in some fit.")
+    boundary = Boundary(flat, flat[:, :0], flat[:, :0]) if spoiled.any() else None
+    codes = getattr(first._fit.covariance.sampling, "codes", None)
+    default = first.df_resid if codes is None or first.cov_type != "cluster" else int(codes.max())
+    fit = replace(
+        first._fit,
+        estimator="Rubin's rules",
+        estimate=Estimate(
+            params.mean(axis=0),
+            np.nan_to_num(np.hstack([*within, between])),
+            not n_failed,
+            0,
+            boundary,
+        ),
+        to_named=np.eye(len(spoiled)),
+        notes=announce(notes),
+        draws=None,
+        details={"members": list(members), "df_complete": df_complete or max(default, 1)},
+    )
+    return PooledResults(first.model, fit)
+
+
+def pool_tables(
+    tables: Sequence[pd.DataFrame], alpha: float, df_complete: float, scale: str | None
+) -> pd.DataFrame:
+    first, size = tables[0], len(tables)
+    if "synergy_index" in first.index.get_level_values(-1) and scale is None:
+        # Of additive_interaction's rows, that one alone is a ratio.
+        ratio = first.index.get_level_values(-1) == "synergy_index"
+        both = [pool_tables(tables, alpha, df_complete, each) for each in ("linear", "ratio")]
+        both[0].iloc[ratio], both[0].attrs = both[1].iloc[ratio], {}
+        return both[0]
+    scale = scale or first.attrs.get("scale")
+    if scale is None:
+        raise ValueError(f"Say what the tables hold with scale=, one of {listing(BACK)}.")
+    check_choice("scale", scale, BACK)
+    if not all({"estimate", "std_err"} <= set(table) for table in tables):
+        raise ValueError("Each table needs the columns estimate and std_err.")
+    if not all(table.index.equals(first.index) for table in tables):
+        raise ValueError(
+            "The tables have different rows, as when a covariate's median differs between "
+            "imputations. Give every covariate a value with at=, or pool the fits themselves."
+        )
+    values, errors = (
+        np.array([table[name] for table in tables], dtype=float) for name in ("estimate", "std_err")
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = errors / {"risk": values * (1 - values), "difference": 1 - values**2}.get(scale, 1)
+        forward: dict[str, Any] = {"ratio": np.log, "risk": special.logit, "difference": np.arctanh}
+        values = forward.get(scale, np.asarray)(values)
+        within, between = (errors**2).mean(axis=0), values.var(axis=0, ddof=1) * (1 + 1 / size)
+    df = _degrees_of_freedom(within, between, size, df_complete)
+    found = Normal(values.mean(axis=0), np.sqrt(within + between), df)
+    return effect_table(found, first.index, scale, alpha)
+
+
+def pool_standardized(
+    members: Sequence[Standardized], alpha: float, df_complete: float
+) -> Standardized:
+    tables = zip(*((each.risks, each.ratios, each.differences) for each in members), strict=True)
+    return Standardized(*(pool_tables(own, alpha, df_complete, None) for own in tables))
