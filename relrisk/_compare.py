@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from relrisk._numerics.rows import COHORT, Rows
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.risks.results import RiskResults
 from relrisk._results.interface import fit_of, sample_of
+from relrisk._results.results import Results
 from relrisk._results.summary import Grid, Summarized, Summary, frame_grid, number
 from relrisk._results.uncertainty import Normal
 from relrisk._tables.data_source import DataSource
@@ -77,7 +77,7 @@ class Peer:
     root: Array | None = None  # of the covariance, if it converged
 
 
-def compare(result: Any) -> Comparison:
+def compare(result: Results) -> Comparison:
     """Poisson, logistic and log-binomial regression beside an odds-product fit.
 
     Each is an ``sm.GLM`` on the same rows and weights, with our effect columns and the `nuisance`
@@ -142,7 +142,7 @@ def compare(result: Any) -> Comparison:
     )
 
 
-def fit_peers(result: Any, names: Iterable[str] = PEERS) -> tuple[dict[str, Peer], Rows]:
+def fit_peers(result: Results, names: Iterable[str] = PEERS) -> tuple[dict[str, Peer], Rows]:
     """The GLMs, whose columns are those of the model's `exog`; and their rows."""
     if not isinstance(result, RiskResults):
         raise ValueError(
@@ -156,10 +156,8 @@ def fit_peers(result: Any, names: Iterable[str] = PEERS) -> tuple[dict[str, Peer
     if rows.kind is not None:
         if not (cohort := rows.kind == COHORT).any():
             raise ValueError("compare needs cohort rows: on the others, a GLM gives no risks.")
-        design, rows = (
-            np.where(cohort[:, None], design, 0),
-            replace(rows, weight=rows.weights * cohort),
-        )
+        design = np.where(cohort[:, None], design, 0)
+        rows = replace(rows, weight=rows.weights * cohort)
     # Orthonormal columns spare the GLMs any trouble with units.
     shares = rows.weights / rows.weights.sum()
     whitener, back = orthonormalize(triangle(design * np.sqrt(shares)[:, None]))

@@ -29,21 +29,21 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=caller()[1])
 
 
-def listing(values: Iterable[Any], most: int = 10) -> str:
+def listing(values: Iterable[object], most: int = 10) -> str:
     """The first few values, quoted."""
     values = list(values)
     shown = ", ".join(repr(value) for value in values[:most])
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 
 
-def nearest(wanted: Any, known: Iterable[Any]) -> str:
+def nearest(wanted: object, known: Iterable[object]) -> str:
     """A sentence that offers the known names most like `wanted`, or nothing."""
     folded = {str(name).strip(" \t\xa0\ufeffï»¿").casefold(): name for name in known}
     close = difflib.get_close_matches(str(wanted).strip().casefold(), folded, cutoff=0.6)
     return f" Did you mean {' or '.join(repr(folded[name]) for name in close)}?" if close else ""
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {listing(choices)}, not {value!r}.")
 

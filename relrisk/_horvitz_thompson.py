@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from relrisk._errors import check_choice, warn
 from relrisk._records import record
@@ -13,7 +14,7 @@ from relrisk._results.summary import Summarized, Summary, facts_grid, frame_grid
 from relrisk._results.uncertainty import Normal, effect_table
 from relrisk._tables.columns import read_column
 from relrisk._tables.data_source import DataSource, aligned, as_frame
-from relrisk._typing import Array
+from relrisk._typing import Array, File, TableLike
 
 _METHODS = ("horvitz-thompson", "sen-yates-grundy", "with-replacement")
 
@@ -53,18 +54,18 @@ class Total(Summarized):
         table = frame_grid(f"{100 * (1 - alpha):g}% interval", self.summary_frame(alpha))
         return Summary([facts_grid("Horvitz-Thompson estimator", facts), table])
 
-    def save(self, path: Any, remove_data: bool = False) -> None:
+    def save(self, path: File, remove_data: bool = False) -> None:
         """Write a file that `relrisk.load` opens. It never holds the rows."""
         storage.save(self, path)
 
 
 def horvitz_thompson(
     values: Any,
-    probabilities: Any,
-    joint: Any = None,
+    probabilities: ArrayLike,
+    joint: ArrayLike | None = None,
     *,
     method: str | None = None,
-    data: Any = None,
+    data: TableLike | None = None,
 ) -> Total:
     """A population's total, Σ yᵢ/πᵢ, from a sample drawn with known probabilities.
 
@@ -148,7 +149,7 @@ def _by_pairs(expanded: Array, dependence: Array, method: str) -> float:
     return 0.0 if -1e-14 * np.abs(terms).sum() <= variance <= 0 else variance  # of rounding
 
 
-def _column(values: Any, role: str, data: Any) -> Any:
+def _column(values: Any, role: str, data: TableLike) -> Any:
     if not isinstance(values, str):
         return values
     if data is None:
@@ -158,7 +159,7 @@ def _column(values: Any, role: str, data: Any) -> Any:
     return source.frame[values]
 
 
-def _numbers(values: Any, role: str, index: pd.Index) -> Array:
+def _numbers(values: ArrayLike, role: str, index: pd.Index) -> Array:
     column = read_column(role, aligned(values, index, role))
     if column.missing is None and np.isfinite(numbers := column.numbers().astype(float)).all():
         return numbers
@@ -169,7 +170,7 @@ def _numbers(values: Any, role: str, index: pd.Index) -> Array:
     )
 
 
-def _joint(joint: Any, pi: Array, labels: pd.Index | None) -> Array:
+def _joint(joint: ArrayLike, pi: Array, labels: pd.Index | None) -> Array:
     if isinstance(joint, pd.DataFrame) and labels is not None:
         if not (labels.isin(joint.index).all() and labels.isin(joint.columns).all()):
             raise ValueError(

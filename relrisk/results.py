@@ -1,4 +1,4 @@
-"""The classes of what fits return, for annotations and for `isinstance`. None is made by hand."""
+"""The classes of what fits return, for annotations and for `isinstance`. Only fits make them."""
 
 from relrisk._compare import Comparison
 from relrisk._horvitz_thompson import Total

@@ -26,14 +26,14 @@ from relrisk._tables.value_counts import (
     refuse_numeric_text,
     warn_of_twins,
 )
-from relrisk._typing import Array
+from relrisk._typing import Array, Label, Name, Namespace
 
 
 @record("factor")
 @dataclass(frozen=True, eq=False)
 class Factor:
     expression: Expression
-    levels: tuple[Any, ...] | None  # None for numbers
+    levels: tuple[Label, ...] | None  # None for numbers
     width: int = 1
     indicator: bool = False  # whether its labels are spellings of 0 and 1
 
@@ -74,7 +74,7 @@ class Design:
         return [product.term for product in self.products for _ in product.names]
 
     @property
-    def columns(self) -> list[Any]:
+    def columns(self) -> list[Name]:
         return columns_of(factor.expression for factor in self.factors.values())
 
     def build(self, table: Table, known: dict[str, Array] | None = None) -> Array:
@@ -128,7 +128,7 @@ def widest(terms: Iterable[str]) -> str:
     return Counter(terms).most_common(1)[0][0]
 
 
-def columns_of(expressions: Iterable[Expression]) -> list[Any]:
+def columns_of(expressions: Iterable[Expression]) -> list[Name]:
     return list(dict.fromkeys(name for each in expressions for name in each.columns))
 
 
@@ -137,9 +137,7 @@ class Covariate(NamedTuple):
     contrast: Any = None
 
 
-def read_covariate(
-    expression: Expression, found: ValueCounts, names: Mapping[str, Any]
-) -> Covariate:
+def read_covariate(expression: Expression, found: ValueCounts, names: Namespace) -> Covariate:
     """Numbers or categories; and if categories, which, in what order and how coded."""
     if found.counts is None:
         if expression.categorical:
@@ -164,7 +162,7 @@ def read_covariate(
     return Covariate(Factor(expression, levels), contrast)
 
 
-def ordered_levels(found: ValueCounts, wanted: Any) -> tuple[Any, ...]:
+def ordered_levels(found: ValueCounts, wanted: Any) -> tuple[Label, ...]:
     """The values that occur, in the order of C(..., levels=) if there is one."""
     if wanted is None:
         return tuple(found.values)
@@ -174,7 +172,7 @@ def ordered_levels(found: ValueCounts, wanted: Any) -> tuple[Any, ...]:
     return tuple(level for level in dict.fromkeys(wanted) if level in (found.counts or {}))
 
 
-def unknown_level(name: Any, level: Any, levels: Sequence[Any]) -> ValueError:
+def unknown_level(name: Name, level: Label, levels: Sequence[Label]) -> ValueError:
     return ValueError(
         f"{name!r} has no level {level!r} in the rows used.{nearest(level, levels)} "
         f"Its levels are {listing(levels, 20)}."

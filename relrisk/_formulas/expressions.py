@@ -7,7 +7,7 @@ import functools
 import importlib
 import re
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -34,6 +34,7 @@ from relrisk._tables.data_source import DataSource
 from relrisk._tables.partitions import InMemory, Partitions, in_memory
 from relrisk._tables.table import Table
 from relrisk._tables.value_counts import refuse_numeric_text, tally
+from relrisk._typing import Label, Name, Namespace
 
 _GIVEN = vars(builtins) | {"np": np, "pd": pd} | PATSY
 _FROM_R = {
@@ -57,14 +58,14 @@ class _Module:
 @dataclass(frozen=True, eq=False)
 class Expression:
     code: str
-    columns: tuple[Any, ...]
+    columns: tuple[Name, ...]
     borrowed: tuple[Borrowed, ...] = ()
     # By the place of a call among the code's calls, innermost first: a transform's state, and
     # the value of a summary such as age.mean(), which new rows must not change.
     states: dict[int, transforms.State] = field(default_factory=dict)
     summaries: dict[int, Any] = field(default_factory=dict)
     # The columns that were numbers (None) or declared categories, which new rows must follow.
-    dtypes: dict[Any, tuple[str, tuple[Any, ...]] | None] = field(default_factory=dict)
+    dtypes: dict[Name, tuple[str, tuple[Label, ...]] | None] = field(default_factory=dict)
     rowwise: bool = True  # whether a row's value is free of the other rows
     # If it calls a function of the user's, made-up rows and its value in each, to know it again.
     probes: tuple[tuple[Table, Column], ...] = ()
@@ -131,7 +132,7 @@ class Expression:
             learnt = replace(learnt, probes=tables.scan(learnt._probe)[0])
         return learnt
 
-    def coding(self, names: Mapping[str, Any]) -> tuple[Any, Any]:
+    def coding(self, names: Namespace) -> tuple[Any, Any]:
         """The contrast and the levels that C(...) gives."""
         arguments = split_contrast(self.code)[1]
         if not arguments:
@@ -142,7 +143,7 @@ class Expression:
                 f"(lambda contrast=None, levels=None: (contrast, levels))({arguments})", scope
             )
 
-    def _dtypes(self, table: Table) -> dict[Any, Any]:
+    def _dtypes(self, table: Table) -> dict[Name, Any]:
         columns = [table.columns[name] for name in self.columns]
         for column in columns:
             if column.labels is not None and spell(column.name) in operands(self.inner):
@@ -253,7 +254,7 @@ def _undefined(code: str, name: str) -> ValueError:
     return ValueError(f"{display(code)} calls {name!r}, which is not defined.{remedy}")
 
 
-def read_expression(code: str, source: DataSource, names: Mapping[str, Any]) -> Expression:
+def read_expression(code: str, source: DataSource, names: Namespace) -> Expression:
     """Sort the names in a factor's code into columns and the caller's own."""
     inner = split_contrast(code)[0]
     if re.search(r"\^ [-\d(]", re.sub(r"'[^']*'|\) \^ \(", "", inner)):
@@ -295,7 +296,7 @@ def read_expression(code: str, source: DataSource, names: Mapping[str, Any]) -> 
     return Expression(code, tuple(dict.fromkeys(columns)), tuple(borrowed.values()))
 
 
-def _merge_dtypes(parts: list[dict[Any, Any]]) -> dict[Any, Any]:
+def _merge_dtypes(parts: list[dict[Any, Any]]) -> dict[Name, Any]:
     merged = {name: dtype for name, dtype in parts[0].items() if all(name in p for p in parts)}
     for name, dtype in merged.items():
         if dtype is not None:

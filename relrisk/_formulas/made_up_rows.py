@@ -1,19 +1,19 @@
 """Rows that are nobody's, on which a saved file records what a function of the user's gave."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from relrisk._tables.columns import Column
 from relrisk._tables.table import Table
+from relrisk._typing import Name
 
 _STEPS = np.array([-1.7, -1.1, -0.6, -0.2, 0.1, 0.4, 0.9, 1.6])  # standard deviations
 _LEAST_SHARED = 5  # a rarer label might be someone's name
 
 
-def made_up_rows(table: Table, names: Sequence[Any]) -> list[Table]:
+def made_up_rows(table: Table, names: Sequence[Name]) -> list[Table]:
     """Tables of one row, whose values lie around those of `table`."""
     columns = {name: _spread(table.columns[name]) for name in names}
     if not all(len(column.values) for column in columns.values()):

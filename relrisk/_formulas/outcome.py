@@ -1,9 +1,8 @@
 """The outcome: which value is the event, or which columns count cases and non-cases."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from relrisk._errors import nearest
 from relrisk._formulas.expressions import Expression
@@ -11,14 +10,14 @@ from relrisk._records import record
 from relrisk._tables.columns import meaning
 from relrisk._tables.table import Table, amounts
 from relrisk._tables.value_counts import ValueCounts
-from relrisk._typing import Array
+from relrisk._typing import Array, Label
 
 
 @record("outcome")
 @dataclass(frozen=True, eq=False)
 class Outcome:
     expressions: tuple[Expression, ...]  # two for grouped counts
-    labels: tuple[Any, ...] = ()  # the non-event and the event
+    labels: tuple[Label, ...] = ()  # the non-event and the event
 
     @property
     def name(self) -> str:
@@ -42,14 +41,14 @@ class Outcome:
         return self.expressions[0].evaluate(table).recoded(self.labels, meaning).astype(float)
 
 
-def read_outcome(expression: Expression, found: ValueCounts, event: Any) -> Outcome:
+def read_outcome(expression: Expression, found: ValueCounts, event: Label) -> Outcome:
     name = expression.label
     if found.counts is None:
         raise ValueError(f"The outcome {name} has several columns; write cases + noncases.")
-    spellings: dict[Any, Any] = {}
+    spellings: dict[Label, Label] = {}
     for value in found.values:
-        whole = isinstance(value, float) and value.is_integer()
-        spellings.setdefault(meaning(value), int(value) if whole else value)
+        whole = int(value) if isinstance(value, float) and value.is_integer() else value
+        spellings.setdefault(meaning(value), whole)
     if len(spellings) != 2 or not found.complete:
         remedy = (
             "Make the other values missing, or write the event as an expression such as "
@@ -66,7 +65,7 @@ def read_outcome(expression: Expression, found: ValueCounts, event: Any) -> Outc
             f"The outcome {name!r} has the values {found.describe()}, and it is not evident which "
             f"is the event. Pass event={found.values[0]!r} or event={found.values[-1]!r}."
         )
-    key = 1 if event is None else meaning(event) if np.ndim(event) == 0 else None
+    key = 1 if event is None else meaning(event) if not pd.api.types.is_list_like(event) else None
     if key not in spellings:
         raise ValueError(
             f"event={event!r} is not a value of {name!r}, which has {found.describe()}."

@@ -9,7 +9,7 @@ import keyword
 import math
 import re
 import tokenize
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from typing import Any
 
 from patsy import PatsyError
@@ -17,6 +17,7 @@ from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
 from relrisk._tables.value_counts import MOST_COLUMNS
+from relrisk._typing import Name
 
 Term = tuple[str, ...]  # the code of each factor; the intercept has none
 Terms = tuple[Term, ...]
@@ -30,7 +31,7 @@ _SPELT = re.compile(r"\b_0x([0-9a-f]*)_\b")
 _OPERATORS = {"and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"}
 
 
-def spell(name: str) -> str:
+def spell(name: Any) -> str:
     """The identifier that stands for a column."""
     if name.isascii() and name.isidentifier() and not keyword.iskeyword(name):
         return name
@@ -59,7 +60,7 @@ def term_name(term: Term) -> str:
     return ":".join(map(display, term)) or "Intercept"
 
 
-def distinct(terms: Any) -> Terms:
+def distinct(terms: Iterable[Term]) -> Terms:
     """Each term once, whatever the order of its factors."""
     seen: dict[frozenset[str], Term] = {}
     for term in terms:
@@ -67,7 +68,7 @@ def distinct(terms: Any) -> Terms:
     return tuple(seen.values())
 
 
-def parse(formula: Any, columns: Container[Any], role: str) -> tuple[Terms, Terms]:
+def parse(formula: object, columns: Container[Name], role: str) -> tuple[Terms, Terms]:
     """The terms on each side of a formula."""
     if not isinstance(formula, str):
         raise ValueError(f"{role} must be a formula in a string, not {type(formula).__name__}.")
@@ -97,7 +98,7 @@ def parse(formula: Any, columns: Container[Any], role: str) -> tuple[Terms, Term
     )
 
 
-def parse_terms(formula: Any, columns: Container[Any], role: str) -> Terms:
+def parse_terms(formula: object, columns: Container[Name], role: str) -> Terms:
     """The terms of a formula that has no left side."""
     left, right = parse(formula, columns, role)
     if left:

@@ -3,19 +3,20 @@
 import ast
 import functools
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import patsy.builtins
 
 from relrisk._formulas import transforms
 from relrisk._formulas.syntax import display, spell
+from relrisk._typing import Namespace
 
 PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
 
 class _Unquote(ast.NodeTransformer):
-    def visit_Call(self, node: ast.Call) -> Any:
+    def visit_Call(self, node: ast.Call) -> ast.AST:
         quoted = _is_call(node, "Q") and len(node.args) == 1 and node.args[0]
         if isinstance(quoted, ast.Constant) and isinstance(quoted.value, str):
             return ast.Name(spell(quoted.value), ast.Load())
@@ -54,7 +55,7 @@ def calls_in(node: ast.AST) -> Iterator[ast.Call]:
             yield node
 
 
-def resolve(node: ast.expr, namespace: Mapping[str, Any]) -> Any:
+def resolve(node: ast.expr, namespace: Namespace) -> Any:
     """The function that a name or a module's attribute stands for."""
     if isinstance(node, ast.Attribute):
         owner = resolve(node.value, namespace)
@@ -122,7 +123,7 @@ def compiled(
         tree.func = syntax_tree("__arguments") if arguments else tree.func
 
     class Swap(ast.NodeTransformer):
-        def visit(self, node: ast.AST) -> Any:
+        def visit(self, node: ast.AST) -> ast.AST:
             if node in swaps:
                 return swaps[node]
             node = self.generic_visit(node)

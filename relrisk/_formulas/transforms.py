@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import patsy
+from numpy.typing import ArrayLike
 
 from relrisk._numerics.blocks import add_up
 from relrisk._tables.partitions import Partitions, in_memory
@@ -132,7 +133,7 @@ def _bounds(values: Partitions, lower_bound: Any = None, upper_bound: Any = None
 def _b_spline(
     values: Partitions,
     df: int | None = None,
-    knots: Any = None,
+    knots: ArrayLike | None = None,
     degree: int = 3,
     include_intercept: bool = False,
     **bounds: Any,
@@ -149,7 +150,7 @@ def _cubic_spline(
     n_outer: int,
     values: Partitions,
     df: int | None = None,
-    knots: Any = None,
+    knots: ArrayLike | None = None,
     constraints: Any = None,
     **bounds: Any,
 ) -> State:

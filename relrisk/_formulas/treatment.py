@@ -13,10 +13,10 @@ from relrisk._formulas.expressions import Expression
 from relrisk._records import record
 from relrisk._tables.columns import meaning
 from relrisk._tables.table import Table
-from relrisk._typing import Array
+from relrisk._typing import Array, Chosen, Label, Name
 
 
-def find_level(name: str, level: Any, levels: Sequence[Any], indicator: bool = False) -> int:
+def find_level(name: str, level: Any, levels: Sequence[Label], indicator: bool = False) -> int:
     """The place of a level that the user names."""
     for key in (meaning,) if indicator else (lambda x: x, str):
         if np.ndim(level) == 0 and key(level) in (keys := [key(each) for each in levels]):
@@ -28,7 +28,7 @@ def find_level(name: str, level: Any, levels: Sequence[Any], indicator: bool = F
 @dataclass(frozen=True, eq=False)
 class Categories:
     expression: Expression
-    levels: tuple[Any, ...]
+    levels: tuple[Label, ...]
     reference: int
     indicator: bool = False  # whether it reads as 0/1
 
@@ -36,7 +36,7 @@ class Categories:
         column = self.expression.evaluate(table)
         return column.recoded(self.levels, meaning if self.indicator else None)
 
-    def place(self, level: Any) -> int:
+    def place(self, level: Label) -> int:
         return find_level(self.expression.label, level, self.levels, self.indicator)
 
     def coefficient(self, code: int, marked: bool = True) -> str:
@@ -54,8 +54,8 @@ class Dose:
     low: float
     high: float
     reference: float
-    levels: tuple[Any, ...] | None  # the values or labels that occur; None if continuous
-    scores: dict[Any, float] | None = None  # of labels, those that do not occur too
+    levels: tuple[Label, ...] | None  # the values or labels that occur; None if continuous
+    scores: dict[Label, float] | None = None  # of labels, those that do not occur too
     indicator: bool = False
 
     def codes(self, table: Table) -> Array:
@@ -70,7 +70,7 @@ class Dose:
         codes = column.recoded(list(self.scores), meaning if self.indicator else None)
         return np.array(list(self.scores.values())).take(codes)
 
-    def score(self, level: Any) -> float:
+    def score(self, level: Label) -> float:
         name, labels = self.expression.label, list(self.scores or ())
         if isinstance(level, int | float | np.number) and level not in labels:
             return float(level)
@@ -78,7 +78,7 @@ class Dose:
             raise ValueError(f"The dose {name!r} is numeric, so {level!r} cannot be a level of it.")
         return self.scores[labels[find_level(name, level, labels, self.indicator)]]
 
-    def label(self, score: float) -> Any:
+    def label(self, score: float) -> Label:
         named = (level for level in self.scores or self.levels or () if self.score(level) == score)
         return next(named, int(score) if float(score).is_integer() else score)
 
@@ -182,7 +182,7 @@ class Treatment:
         lines = [each.position(each.values(table)) for each in self.variables]
         return lines[0][None] if len(lines) == 1 else np.array(lines)
 
-    def levels(self, chosen: Any, quartiles: Any) -> Levels:
+    def levels(self, chosen: Chosen, quartiles: Any) -> Levels:
         """The levels that are `chosen`, or the default ones, with the reference.
 
         `quartiles` gives those of a continuous dose.
@@ -205,13 +205,13 @@ class Treatment:
             positions, reference = self.positions[:, places], places.index(self.baseline)
         return Levels(labelled(cells, self.labels), positions, reference)
 
-    def _cell_labels(self) -> list[tuple[Any, ...]]:
+    def _cell_labels(self) -> list[tuple[Label, ...]]:
         return [
             tuple(each.levels[code] for each, code in zip(self.variables, cell, strict=True))
             for cell in self.cells or ()
         ]
 
-    def _dose_positions(self, cells: Sequence[tuple[Any, ...]]) -> Array:
+    def _dose_positions(self, cells: Sequence[tuple[Label, ...]]) -> Array:
         columns = zip(self.variables, zip(*cells, strict=True), strict=True)
         return np.array([dose.position(np.array([*map(dose.score, own)])) for dose, own in columns])
 
@@ -219,7 +219,7 @@ class Treatment:
         return self._dose_positions([tuple(dose.label(dose.reference) for dose in self.variables)])
 
 
-def labelled(cells: Sequence[tuple[Any, ...]], names: Sequence[Any]) -> pd.Index:
+def labelled(cells: Sequence[tuple[Label, ...]], names: Sequence[Name]) -> pd.Index:
     """An index with a level for each name."""
     if len(names) == 1:
         return pd.Index([cell[0] for cell in cells], name=names[0], tupleize_cols=False)
@@ -239,13 +239,13 @@ def by_variable(value: Any, labels: Sequence[str], role: str) -> list[Any]:
     raise ValueError(f"{role} must be a mapping by treatment, such as {{{labels[0]!r}: ...}}.")
 
 
-def _as_list(levels: Any) -> list[Any] | None:
+def _as_list(levels: Any) -> list[Label] | None:
     if levels is None:
         return None
     return pd.Series(list(levels) if pd.api.types.is_list_like(levels) else [levels]).tolist()
 
 
-def _dose_levels(dose: Dose, chosen: Any, quartiles: Any) -> list[Any]:
+def _dose_levels(dose: Dose, chosen: Chosen, quartiles: Any) -> list[Label]:
     levels = _as_list(chosen) or dose.levels or (dose.low, *quartiles(dose), dose.high)
     if dose.reference not in map(dose.score, levels):
         levels = [*levels, dose.label(dose.reference)]

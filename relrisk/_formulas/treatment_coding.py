@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from relrisk._tables.value_counts import (
     refuse_numeric_text,
     warn_of_twins,
 )
+from relrisk._typing import Bounds, Label, Namespace, Scoring
 
 MOST_LEVELS = 100
 MOST_DOSES = 10  # a dose with more values is continuous
@@ -32,16 +33,16 @@ class Coding:
     """How a model reads its treatment."""
 
     kind: str  # "binary", "categories" or "doses"
-    reference: Any = None
-    bounds: Any = None
-    scores: Any = None
+    reference: Label = None
+    bounds: Bounds | None = None
+    scores: Scoring | None = None
 
     def read(
         self,
         expressions: Sequence[Expression],
         tallies: Sequence[ValueCounts],
         tables: Partitions,
-        names: Mapping[str, Any],
+        names: Namespace,
     ) -> Treatment:
         labels = [expression.label for expression in expressions]
         if len(labels) > {"binary": 1, "doses": 2}.get(self.kind, len(labels)):
@@ -68,14 +69,14 @@ class Coding:
         return Treatment(tuple(variables), _cells(variables, tables))
 
 
-def _whole(levels: Sequence[Any]) -> tuple[Any, ...]:
+def _whole(levels: Sequence[Any]) -> tuple[Label, ...]:
     """Levels are named alike whether a column holds 1 or 1.0."""
     whole = all(isinstance(level, float) and level.is_integer() for level in levels)
     return tuple(map(int, levels)) if whole else tuple(levels)
 
 
 def _categories(
-    expression: Expression, found: ValueCounts, reference: Any, names: Mapping[str, Any], kind: str
+    expression: Expression, found: ValueCounts, reference: Label, names: Namespace, kind: str
 ) -> Categories:
     name = expression.label
     indicator = reads_as_indicator(found) and not expression.categorical
@@ -123,7 +124,7 @@ def _refuse_stray_text(found: ValueCounts) -> None:
 
 
 def _dose(
-    expression: Expression, found: ValueCounts, reference: Any, bounds: Any, scores: Any
+    expression: Expression, found: ValueCounts, reference: Label, bounds: Bounds, scores: Scoring
 ) -> Dose:
     name, values = expression.label, found.values
     if expression.categorical:
@@ -160,7 +161,7 @@ def _dose(
     return dose if reference is None else replace(dose, reference=dose.score(reference))
 
 
-def _scores(name: str, scores: Any, levels: Sequence[Any]) -> dict[Any, float]:
+def _scores(name: str, scores: Scoring, levels: Sequence[Label]) -> dict[Label, float]:
     try:
         given = {k.item() if isinstance(k, np.generic) else k: float(v) for k, v in scores.items()}
     except (AttributeError, TypeError, ValueError):
@@ -170,7 +171,7 @@ def _scores(name: str, scores: Any, levels: Sequence[Any]) -> dict[Any, float]:
     return given
 
 
-def _bounds(name: str, bounds: Any) -> tuple[float, float]:
+def _bounds(name: str, bounds: Bounds) -> tuple[float, float]:
     try:
         low, high = map(float, bounds)
     except (TypeError, ValueError):

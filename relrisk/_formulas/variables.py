@@ -2,7 +2,6 @@
 
 from collections import ChainMap
 from collections.abc import Iterable
-from typing import Any
 
 from relrisk._errors import caller
 from relrisk._formulas.expressions import Expression, read_expression
@@ -29,7 +28,7 @@ class Variables:
         self.refuse_uses(self.register(self.right), self.outcome, "The right side", "the outcome")
 
     def treatment(self, remedy: str) -> Term:
-        """The codes of the treatment in "outcome ~ treatment". `remedy` says where covariates go."""
+        """The codes of the treatment on the right side. `remedy` says where covariates go."""
         formula, terms = self.formula, [term for term in self.right if term]
         if len(terms) == 1:
             return terms[0]
@@ -41,10 +40,11 @@ class Variables:
         joint = ":".join(term_name(term) for term in terms[:2])
         raise ValueError(
             f"The formula {formula!r} has covariates beside the treatment. Write {first!r} with "
-            f"{remedy.format(repr(others))} to adjust for them; a joint treatment is written {joint}."
+            f"{remedy.format(repr(others))} to adjust for them; a joint treatment is written "
+            f"{joint}."
         )
 
-    def terms(self, formula: Any, role: str) -> Terms:
+    def terms(self, formula: str | None, role: str) -> Terms:
         terms = self.register(parse_terms(formula, self.source, role))
         self.refuse_uses(terms, self.outcome, role, "the outcome")
         return terms

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from relrisk._inference.design_variance import Sampling
 from relrisk._inference.estimate import Draws
 from relrisk._numerics.parallel import draw_seeds, run_seeded
 from relrisk._numerics.rows import Rows
-from relrisk._typing import Array
+from relrisk._typing import Array, Seed
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +28,7 @@ class Refit:
         return self.solve(self.rows, drawn), any(own[0] < 1e-12 * own[-1] for own in sizes)
 
 
-def replicate(refit: Refit, n_reps: int, seed: Any, n_jobs: int | None) -> tuple[Draws, int]:
+def replicate(refit: Refit, n_reps: int, seed: Seed, n_jobs: int | None) -> tuple[Draws, int]:
     """The draws, and how many of them have a coefficient that their rows could not tell."""
     seeds = draw_seeds(seed, n_reps)
     found, lacking = zip(*run_seeded(refit, seeds, n_jobs, "bootstrap"), strict=True)

@@ -1,14 +1,12 @@
 """Tell a finite maximum from the ways of having none, from the fit itself."""
 
-from typing import Any
-
 import numpy as np
 
 from relrisk._inference.covariance import matrix_root
 from relrisk._inference.estimate import Boundary
 from relrisk._numerics.likelihood import Likelihood, chain_matrix, predict
 from relrisk._numerics.rows import Rows
-from relrisk._typing import Array
+from relrisk._typing import Array, Totals
 from relrisk.parameterization._surface import outer
 
 _FLAT = 1e-12
@@ -35,7 +33,7 @@ def find_boundary(likelihood: Likelihood, params: Array, score_squares: Array) -
         return Boundary(flat, none, none)
     drifts, light = (likelihood.spread @ flat).T, likelihood.on(None)
 
-    def work(rows: Rows) -> tuple[Any, ...]:
+    def work(rows: Rows) -> Totals:
         predictors = light.predictors(params, rows)
         n_effects = cohort.anchors.shape[1]
         drift = sum(predict(rows.designs, family.widths, d)[n_effects] ** 2 for d in drifts)

@@ -1,14 +1,13 @@
 """The one covariance path: a bread, and the variance of a total of scores."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from relrisk._inference.design_variance import Sampling
 from relrisk._inference.estimate import Boundary
 from relrisk._records import record
-from relrisk._typing import Array
+from relrisk._typing import Array, Name
 
 SANDWICHES = ("HC0", "HC1", "cluster")
 COV_TYPES = (*SANDWICHES, "nonrobust", "eim", "opg")
@@ -23,7 +22,7 @@ class Covariance:
     sampling: Sampling | None  # None once the rows are removed
     factor: float = 1.0  # the small-sample factor, beyond the sampling's own
     description: str = ""
-    clusters: Any = None  # the column of a Dask table that has them
+    clusters: Name = None  # the column of a Dask table that has them
 
     @property
     def is_sandwich(self) -> bool:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -38,7 +37,9 @@ def _draw_one_fewer(rng: np.random.Generator, counts: Array) -> Array:
     return _draw(rng, counts, size - 1) * size / (size - 1)
 
 
-def _within_strata(values: Array, counts: Array, strata: Array, factors: Any = 1) -> Array:
+def _within_strata(
+    values: Array, counts: Array, strata: Array, factors: Array | float = 1
+) -> Array:
     """Σ over strata of factor · n s², with s² the sample covariance of its n members' values."""
     sizes = np.bincount(strata, counts)
     centred = values - (group_totals(values * counts, strata) / sizes)[:, strata]

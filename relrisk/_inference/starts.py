@@ -2,14 +2,13 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from relrisk._numerics.likelihood import Likelihood
 from relrisk._numerics.newton import Optimum, Penalized, maximize, solve_definite
 from relrisk._numerics.rows import Rows
-from relrisk._typing import Array
+from relrisk._typing import Array, Totals
 
 # A peak this much lower in log-likelihood is not the highest in more rows of the same kind.
 _OUTCLASSED = 15
@@ -45,7 +44,7 @@ def default_starts(likelihood: Likelihood) -> list[Array]:
 
     # Their information is nearly as good for a step as the whole's, which costs as much again.
     def step_on(peak: Optimum) -> Array:
-        def work(rows: Rows) -> tuple[Any, ...]:
+        def work(rows: Rows) -> Totals:
             return light.on(rows).evaluate(peak.params, "score").score, rows.weights.sum()
 
         score, whole = likelihood.rows.total(work, likelihood.width)

@@ -10,7 +10,7 @@ from relrisk._msm.weighting import Weights
 from relrisk._tables.groups import group_codes, label_column
 from relrisk._tables.partitions import InMemory
 from relrisk._tables.quantiles import quantiles
-from relrisk._typing import Array
+from relrisk._typing import Array, Chosen, Name
 
 _MOST_LISTED = 64
 
@@ -44,7 +44,7 @@ def weight_table(sample: MSMSample, weights: Array) -> pd.DataFrame:
     return pd.DataFrame(lines, pd.Index(list(groups), name="regime"))
 
 
-def balance_table(sample: MSMSample, weights: Weights, columns: Any = None) -> pd.DataFrame:
+def balance_table(sample: MSMSample, weights: Weights, columns: Chosen = None) -> pd.DataFrame:
     """Standardized mean differences from each treatment's first level."""
     table, sampling, lines = sample.table, sample.rows.weights, {}
     # Up to each period and with no numerator, weights should part the treatment from its past.
@@ -53,7 +53,7 @@ def balance_table(sample: MSMSample, weights: Weights, columns: Any = None) -> p
         sample.structure.exposures, sample.treated, weights.probabilities, strict=True
     ):
         cumulative = cumulative / shares[level, np.arange(len(level))]
-        covariates: dict[Any, Array] = {}
+        covariates: dict[Name, Array] = {}
         if columns is not None:
             covariates = _covariates(sample, columns)
         elif exposure.propensity is not None:
@@ -76,7 +76,7 @@ def balance_table(sample: MSMSample, weights: Weights, columns: Any = None) -> p
     return pd.DataFrame(np.reshape(list(lines.values()), (-1, 2)), index, ["before", "after"])
 
 
-def _covariates(sample: MSMSample, names: Any) -> dict[Any, Array]:
+def _covariates(sample: MSMSample, names: Any) -> dict[Name, Array]:
     found = {}
     for name in [names] if isinstance(names, str) else names:
         column = label_column(name, "balance", sample.table, sample.selection.source)

@@ -1,6 +1,5 @@
 """Marginal structural models, by inverse probability weighting (Majetic 2021)."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from relrisk._inference.estimate import Estimate
 from relrisk._msm.balance import balance_table, weight_table
 from relrisk._msm.results import MSMResults, influence_root
 from relrisk._msm.sample import MSMSample, make_msm_sample
-from relrisk._msm.spec import read_structure
+from relrisk._msm.spec import read_msm_spec
 from relrisk._msm.weighting import LINKS, Weighted
 from relrisk._records import record
 from relrisk._results.coefficients import Block
@@ -21,6 +20,8 @@ from relrisk._results.results import Fit
 from relrisk._study.covariance_choice import choose_covariance
 from relrisk._study.options import RowOptions
 from relrisk._study.positivity import near_certain
+from relrisk._study.sampling_designs import SamplingDesign
+from relrisk._typing import Array, Label, Numbers, Options, PerRow, TableLike
 
 _SCALES = {
     "log": ("Log risk", "Risk, and risk ratios"),
@@ -54,18 +55,18 @@ class MSM(Model):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: TableLike,
         propensity: Any = None,
         link: str = "log",
         stabilize: bool = False,
-        truncate: Any = None,
+        truncate: Numbers | None = None,
         normalize: bool = True,
-        sampling: Any = None,
+        sampling: SamplingDesign | None = None,
         *,
-        event: Any = None,
-        weights: Any = None,
-        freq_weights: Any = None,
-        subset: Any = None,
+        event: Label = None,
+        weights: PerRow | None = None,
+        freq_weights: PerRow | None = None,
+        subset: PerRow | None = None,
         missing: str = "drop",
     ) -> "MSM":
         """Make the model from formulas. A formula is code, as it is in patsy.
@@ -113,10 +114,10 @@ class MSM(Model):
         check_choice("link", link, LINKS)
         options = RowOptions.among(locals())
         form = {"link": link, "truncate": _quantiles(truncate), "normalize": bool(normalize)}
-        found = read_structure(formula, data, propensity, stabilize, form, options)
+        found = read_msm_spec(formula, data, propensity, stabilize, form, options)
         return cls._of(make_msm_sample(*found), formula)
 
-    def fit(self, cov_type: str = "HC0", cov_kwds: Mapping[str, Any] | None = None) -> MSMResults:
+    def fit(self, cov_type: str = "HC0", cov_kwds: Options | None = None) -> MSMResults:
         """Solve the weighted equations. The covariance stacks them with the propensities'.
 
         Parameters
@@ -163,7 +164,7 @@ class MSM(Model):
         )
         return MSMResults(self, fit)
 
-    def _positivity(self, found: Weighted, unseen: Any) -> tuple[str, ...]:
+    def _positivity(self, found: Weighted, unseen: Array) -> tuple[str, ...]:
         sample, notes = self._sample, []
         if len(unfollowed := sample.unfollowed()):
             consequence = "Its risk rests on the model alone."

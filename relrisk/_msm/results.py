@@ -1,5 +1,6 @@
 """The result of a marginal structural model."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from relrisk._errors import check_fraction, listing, warn
 from relrisk._inference.bootstrap import Refit
 from relrisk._inference.covariance import Covariance, matrix_root
+from relrisk._inference.design_variance import Sampling
 from relrisk._msm.balance import balance_table
 from relrisk._msm.sample import MSMSample
 from relrisk._msm.weighting import LINKS, Weighted, Weighting
@@ -19,7 +21,7 @@ from relrisk._results.results import Results
 from relrisk._results.standardized import LevelRisks, Standardized, standardized
 from relrisk._results.summary import Grid, frame_grid
 from relrisk._results.uncertainty import Joint, Sampled
-from relrisk._typing import Array, Label, TableLike
+from relrisk._typing import Array, Chosen, Label, TableLike
 
 
 def influence_root(influence: Array, rows: Rows, covariance: Covariance) -> Array:
@@ -45,7 +47,11 @@ class MSMResults(Results):
     _sample: MSMSample
 
     def standardize(
-        self, *, regimes: Any = None, reference: Any = None, alpha: float = 0.05
+        self,
+        *,
+        regimes: Iterable[Label] | None = None,
+        reference: Label = None,
+        alpha: float = 0.05,
     ) -> Standardized:
         """The risk if everyone followed each regime, and its contrasts with the reference.
 
@@ -115,7 +121,7 @@ class MSMResults(Results):
         """
         return self._fit.details["weights"].copy()
 
-    def balance(self, covariates: Any = None) -> pd.DataFrame:
+    def balance(self, covariates: Chosen = None) -> pd.DataFrame:
         """Standardized mean differences between treatment levels, before and after weighting.
 
         Each period is weighted up to itself, with no stabilizing numerator.
@@ -148,7 +154,7 @@ class MSMResults(Results):
         stripped.__dict__.pop("_solution", None)
         return stripped
 
-    def _level_risks(self, data: TableLike | None, levels: Label) -> LevelRisks:
+    def _level_risks(self, data: TableLike | None, levels: Chosen) -> LevelRisks:
         if data is not None or levels is not None:
             raise ValueError(
                 "This needs an odds-product fit, or an MSM's without data= or levels=."
@@ -157,21 +163,17 @@ class MSMResults(Results):
         return LevelRisks(self._marginal(regimes), self._sample.labels(regimes), 0)
 
     def _marginal(self, regimes: Array) -> Joint:
-        sample, estimate, covariance, draws = (
-            self._sample,
-            self._fit.estimate,
-            self._fit.covariance,
-            self._fit.draws,
-        )
+        sample = self._sample
+        estimate = self._fit.estimate
+        covariance = self._fit.covariance
+        draws = self._fit.draws
         design, known = sample.design_under(regimes)
         link = LINKS[sample.structure.link]
         _, risks, slopes = link(np.tensordot(estimate.params, design, 1))
         rows = sample.rows if sample.structure.baseline else None
         weights = np.ones(1) if rows is None else rows.weights
-        means, gradients = (
-            risks @ weights / weights.sum(),
-            ((design * slopes) @ weights).T / weights.sum(),
-        )
+        means = risks @ weights / weights.sum()
+        gradients = ((design * slopes) @ weights).T / weights.sum()
         values = np.where(known, means, np.nan)
         if draws is not None:
             assert draws.seeds is not None
@@ -187,7 +189,7 @@ class MSMResults(Results):
         influence = gradients @ self._solution.influence + (risks - means[:, None]) / weights.sum()
         return Joint(values, gradients, estimate, influence_root(influence, rows, covariance))
 
-    def _refit(self, sampling: Any) -> Refit:
+    def _refit(self, sampling: Sampling) -> Refit:
         return Refit(partial(_refit, self._sample.weighting), self._sample.rows, sampling)
 
     def _facts(self) -> list[tuple[str, str]]:

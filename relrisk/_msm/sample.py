@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -75,7 +76,7 @@ class MSMSample:
     def detached(self, remove_data: bool = False) -> "MSMSample":
         return replace(self, selection=self.selection.detached(remove_data))
 
-    def regimes(self, chosen: Any = None) -> Array:
+    def regimes(self, chosen: Iterable[Any] | None = None) -> Array:
         """Codes, a line for each period: of all the regimes, or of those that the user names."""
         treatments = [each.treatment for each in self.structure.exposures]
         if chosen is None:

@@ -20,7 +20,7 @@ from relrisk._study.reading import read_study
 from relrisk._study.selection import Selection
 from relrisk._tables.columns import meaning, read_column
 from relrisk._tables.partitions import in_memory
-from relrisk._typing import TableLike
+from relrisk._typing import Name, TableLike
 
 
 @record("exposure")
@@ -30,11 +30,11 @@ class Exposure:
 
     treatment: Categories
     propensity: Design | None
-    given: tuple[Any, ...]  # or the columns that hold them: one, or one for each level
+    given: tuple[Name, ...]  # or the columns that hold them: one, or one for each level
     numerator: Design | None
 
     @property
-    def column(self) -> Any:
+    def column(self) -> Name:
         return self.treatment.expression.columns[0]
 
 
@@ -49,13 +49,13 @@ class MSMSpec:
     normalize: bool
 
     @property
-    def baseline(self) -> list[Any]:
+    def baseline(self) -> list[Name]:
         """The covariates of the structural model."""
         treatments = [each.column for each in self.exposures]
         return [name for name in self.design.columns if name not in treatments]
 
 
-def read_structure(
+def read_msm_spec(
     formula: str,
     data: TableLike,
     propensity: Any,
@@ -107,7 +107,7 @@ def read_structure(
     return structure, study.selection
 
 
-def _periods(variables: Variables, propensity: Any, columns: list[Any]) -> dict[Any, Any]:
+def _periods(variables: Variables, propensity: Any, columns: list[Name]) -> dict[Name, Any]:
     """Each treatment's formula or probabilities, in the order of time."""
     if isinstance(propensity, Mapping):
         entries = list(propensity.items())
@@ -132,7 +132,7 @@ def _periods(variables: Variables, propensity: Any, columns: list[Any]) -> dict[
     return dict(zip(names, (source for _, source in entries), strict=True))
 
 
-def _treatment_of(variables: Variables, name: Any, source: Any) -> Any:
+def _treatment_of(variables: Variables, name: Name, source: Any) -> Name:
     if isinstance(source, str) and "~" not in source and source not in variables.source:
         raise ValueError(
             f"The propensity {source!r} is neither a column of probabilities nor a formula with "
@@ -162,7 +162,7 @@ def _treatment_of(variables: Variables, name: Any, source: Any) -> Any:
     return name
 
 
-def _as_indicator(variables: Variables, name: Any) -> None:
+def _as_indicator(variables: Variables, name: Name) -> None:
     """A treatment that reads as 0/1 becomes that, so that I(x0 + x1) counts periods."""
     column = read_column(name, variables.source.frame[name])
     if column.kind in ("numbers", "dates"):
@@ -173,10 +173,10 @@ def _as_indicator(variables: Variables, name: Any) -> None:
         values = np.zeros(len(present), np.int64)
         values[present] = column.take(present).recoded([0, 1], meaning)
         series = pd.Series(pd.arrays.IntegerArray(values, ~present), variables.source.frame.index)
-        variables.source.add(name, series, name)
+        variables.source.add(str(name), series, name)
 
 
-def _add_probabilities(variables: Variables, name: Any, source: Any) -> tuple[Any, ...]:
+def _add_probabilities(variables: Variables, name: Name, source: Any) -> tuple[Name, ...]:
     if isinstance(source, pd.DataFrame):
         columns = [column for _, column in source.items()]
     elif isinstance(source, list | tuple) and all(isinstance(each, str) for each in source):

@@ -6,7 +6,6 @@ year and its square lose no digits.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -15,7 +14,7 @@ from relrisk._errors import listing
 from relrisk._numerics.blocks import each_block, product
 from relrisk._numerics.rows import Rows
 from relrisk._records import record
-from relrisk._typing import Array
+from relrisk._typing import Array, Totals
 
 # Columns of unit length are collinear when a combination of them is this short. A calendar
 # year's cube stays above it.
@@ -56,7 +55,7 @@ def gram_roots(rows: Rows) -> tuple[list[Array], float]:
     Roots from several sets of rows may be stacked.
     """
 
-    def work(block: Rows) -> tuple[Any, ...]:
+    def work(block: Rows) -> Totals:
         return block.weights.sum(), *(block.weigh(x) @ x.T for x in block.designs)
 
     weight, *grams = rows.total(work, sum(map(len, rows.designs)))

@@ -4,12 +4,12 @@ import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from relrisk._typing import Array
+from relrisk._typing import Array, Totals
 
 T = TypeVar("T")
 
@@ -61,6 +61,6 @@ def product(left: Array, right: Array, out: Array | None = None) -> Array:
     return np.multiply(left, right, out=out) if len(right) == 1 else np.matmul(left, right, out=out)
 
 
-def add_up(parts: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
+def add_up(parts: Iterable[Totals]) -> Totals:
     """The sum of tuples, item by item."""
     return functools.reduce(lambda a, b: tuple(x + y for x, y in zip(a, b, strict=True)), parts)

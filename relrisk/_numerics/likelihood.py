@@ -8,7 +8,7 @@ import numpy as np
 
 from relrisk._numerics.blocks import product
 from relrisk._numerics.rows import Rows
-from relrisk._typing import Array
+from relrisk._typing import Array, Totals
 from relrisk.parameterization._surface import Risk
 
 # How far to go: each includes those before it, but for the two kinds of information.
@@ -172,7 +172,7 @@ class Likelihood:
     def _totals(self, params: Array, want: Want, squares: bool) -> tuple[Terms, Any]:
         widths, light = self.family.widths, self.on(None)
 
-        def work(rows: Rows) -> tuple[Any, ...]:
+        def work(rows: Rows) -> Totals:
             value, score, information = light.terms(params, rows, want)
             designs = rows.designs
             return (
@@ -201,7 +201,7 @@ class Likelihood:
         """The parameters that come nearest to these predictors, for orthonormal designs."""
         widths = self.family.widths
 
-        def work(rows: Rows) -> tuple[Any, ...]:
+        def work(rows: Rows) -> Totals:
             weighted = predictors(rows) * rows.weights
             return chain_total(rows.designs, widths, weighted), rows.weights.sum()
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from relrisk._typing import Array
+from relrisk._typing import Array, Seed
 
 
 def progress_bar(total: int, label: str) -> Any:
@@ -14,7 +14,7 @@ def progress_bar(total: int, label: str) -> Any:
     return tqdm(total=total, desc=label, delay=10, leave=False, mininterval=0.5)
 
 
-def draw_seeds(seed: Any, n_tasks: int) -> Array:
+def draw_seeds(seed: Seed, n_tasks: int) -> Array:
     """A seed for each task, so that no answer depends on which worker ran it."""
     return np.random.default_rng(seed).integers(2**63, size=n_tasks)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from relrisk._numerics.blocks import add_up, each_block
-from relrisk._typing import Array
+from relrisk._typing import Array, Totals
 
 COHORT, CASE_CONTROL, TWO_PHASE = range(3)
 MANY_ROWS = 40_000
@@ -83,7 +83,7 @@ class Rows:
         weight = np.bincount(merged.ravel(), self.weights)
         return replace(self.take(first), weight=weight, count=weight)
 
-    def total(self, work: Callable[["Rows"], tuple[Any, ...]], width: int = 1) -> tuple[Any, ...]:
+    def total(self, work: Callable[["Rows"], Totals], width: int = 1) -> Totals:
         """The sum over blocks of what `work` returns."""
         return add_up(each_block(lambda block: work(self.take(block)), len(self), width))
 

@@ -1,17 +1,20 @@
 """Wald tests of linear hypotheses, for every result."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 import patsy
+from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from relrisk._errors import NotApplicable, listing
 from relrisk._results.summary import Summary, frame_grid
 from relrisk._results.uncertainty import Normal
 from relrisk._typing import Array
+
+Hypothesis = str | ArrayLike | tuple[ArrayLike, ArrayLike]
 
 
 class Contrasts(ContrastResults):
@@ -29,7 +32,9 @@ class Contrasts(ContrastResults):
     def conf_int(self, alpha: float = 0.05) -> Array:
         return self._effects.limits(alpha).T
 
-    def summary(self, xname: Any = None, alpha: float = 0.05, title: Any = None) -> Summary:
+    def summary(
+        self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
+    ) -> Summary:
         return Summary(
             [frame_grid(title or "Test for Constraints", self.summary_frame(xname, alpha))]
         )
@@ -48,7 +53,9 @@ class Hypotheses:
         """The Wald statistic, and its numerator and denominator degrees of freedom."""
         raise NotImplementedError
 
-    def t_test(self, r_matrix: Any, cov_p: None = None, use_t: bool | None = None) -> Contrasts:
+    def t_test(
+        self, r_matrix: Hypothesis, cov_p: None = None, use_t: bool | None = None
+    ) -> Contrasts:
         """Test each of some linear hypotheses.
 
         Parameters
@@ -75,7 +82,12 @@ class Hypotheses:
         return Contrasts(found.values, Normal(found.values - targets, found.errors, found.df))
 
     def wald_test(
-        self, r_matrix: Any, cov_p: None = None, *, use_f: bool | None = None, scalar: bool = True
+        self,
+        r_matrix: Hypothesis,
+        cov_p: None = None,
+        *,
+        use_f: bool | None = None,
+        scalar: bool = True,
     ) -> ContrastResults:
         """Test some linear hypotheses together.
 
@@ -109,7 +121,7 @@ class Hypotheses:
             statistic=value, df_denom=rank, distribution="chi2", dist_args=(rank,)
         )
 
-    def f_test(self, r_matrix: Any) -> ContrastResults:
+    def f_test(self, r_matrix: Hypothesis) -> ContrastResults:
         """`wald_test`, with its statistic as F."""
         return self.wald_test(r_matrix, use_f=True)
 
@@ -160,11 +172,11 @@ class Hypotheses:
         table = pd.DataFrame(lines, [name for name, _ in tests], columns)
         return WaldTestResults(None, "F" if width == 4 else "chi2", None, table=table)
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+    def t_test_pairwise(self, *args: object, **kwargs: object) -> NoReturn:
         """Not offered."""
         raise NotApplicable("t_test_pairwise is not offered; name the contrasts in t_test.")
 
-    def _constraints(self, hypotheses: Any) -> tuple[Array, Array]:
+    def _constraints(self, hypotheses: Hypothesis) -> tuple[Array, Array]:
         names = list(self.params.index)
         try:
             found = patsy.constraint.linear_constraint(hypotheses, names)

@@ -8,7 +8,7 @@ from typing import Any
 from relrisk._results.results import Fit, Results
 from relrisk._results.standardized import LevelRisks
 from relrisk._results.uncertainty import Uncertain
-from relrisk._typing import Array, Label, TableLike
+from relrisk._typing import Array, Chosen, TableLike
 
 
 def fit_of(result: Results) -> Fit:
@@ -30,6 +30,6 @@ def flag(result: Results, errors: Array, what: str) -> None:
     result._flag(errors, what)
 
 
-def level_risks(result: Results, data: TableLike | None, levels: Label) -> LevelRisks:
+def level_risks(result: Results, data: TableLike | None, levels: Chosen) -> LevelRisks:
     """The risks if everyone had each level."""
     return result._level_risks(data, levels)

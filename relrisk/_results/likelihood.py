@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from relrisk._errors import NotApplicable
+from relrisk._numerics.newton import Objective
 from relrisk._numerics.profile import profile_limits
 from relrisk._results.results import Results
 from relrisk._typing import Array
@@ -41,7 +42,7 @@ class LikelihoodResults(Results):
     def bic(self) -> float:
         return self._criterion(np.log(self.nobs))
 
-    def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
+    def compare_lr_test(self, restricted: Results) -> tuple[float, float, int]:
         """The likelihood-ratio test against a model that this one contains.
 
         Parameters
@@ -90,14 +91,14 @@ class LikelihoodResults(Results):
     def _n_free(self) -> int:
         return len(self.params)
 
-    def _objective(self) -> Any:
+    def _objective(self) -> Objective:
         """The likelihood, in working coordinates."""
         raise NotImplementedError
 
     def _null_maximum(self) -> float:
         raise NotImplementedError
 
-    def _contains(self, restricted: Any) -> bool:
+    def _contains(self, restricted: Results) -> bool:
         raise NotImplementedError
 
     def _criterion(self, penalty: float) -> float:

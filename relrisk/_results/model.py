@@ -55,13 +55,13 @@ class Model:
     def _selection(self) -> Selection:
         return self._sample.selection
 
-    def _naming(self, names: Sequence[str]) -> Any:
+    def _naming(self, names: Sequence[str]) -> "Model":
         """The model as a result sees it: `summary_col` takes the coefficients' names from here."""
         if list(names) == self.data.param_names:
             return self
         return self._of(self._sample, self.formula, names)
 
-    def _detached(self, remove_data: bool) -> Any:
+    def _detached(self, remove_data: bool) -> "Model":
         return self._of(self._sample.detached(remove_data), self.formula)
 
     def _facts(self) -> list[tuple[str, str]]:

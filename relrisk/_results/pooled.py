@@ -11,12 +11,13 @@ from scipy import special
 from relrisk._errors import NotApplicable, check_choice, listing, warn
 from relrisk._inference.estimate import Boundary, Estimate
 from relrisk._records import record
+from relrisk._results.coefficients import Block
 from relrisk._results.diagnosis import announce
 from relrisk._results.hypotheses import quadratic_form
 from relrisk._results.results import Results
 from relrisk._results.standardized import Standardized
 from relrisk._results.uncertainty import BACK, Normal, effect_table
-from relrisk._typing import Array
+from relrisk._typing import Array, Chosen, Label, TableLike
 
 
 def _degrees_of_freedom(
@@ -51,7 +52,7 @@ class PooledResults(Results):
         return 1 - (1 - 2 / (self.df + 3)) * within / (within + between)
 
     def relative_risks(
-        self, at: Any = None, *, levels: Any = None, alpha: float = 0.05
+        self, at: TableLike | None = None, *, levels: Chosen = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Each fit's `relative_risks`, pooled. Medians are those of the first imputed table.
 
@@ -63,7 +64,7 @@ class PooledResults(Results):
         return self._conditional("relative_risks", at, levels, alpha)
 
     def risk_differences(
-        self, at: Any = None, *, levels: Any = None, alpha: float = 0.05
+        self, at: TableLike | None = None, *, levels: Chosen = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Each fit's `risk_differences`, pooled, as in `relative_risks`."""
         return self._conditional("risk_differences", at, levels, alpha)
@@ -86,7 +87,7 @@ class PooledResults(Results):
     def _members(self) -> list[Any]:
         return self._fit.details["members"]
 
-    def _conditional(self, name: str, at: Any, levels: Any, alpha: float) -> pd.DataFrame:
+    def _conditional(self, name: str, at: TableLike, levels: Chosen, alpha: float) -> pd.DataFrame:
         grid = self._members[0]._grid(name, at)
         tables = [getattr(member, name)(grid, levels=levels) for member in self._members]
         return pool_tables(tables, alpha, self._fit.details["df_complete"], None)
@@ -128,7 +129,7 @@ class PooledResults(Results):
             self._with(details=self._fit.details | {"members": members}), remove_data
         )
 
-    def _blocks(self) -> Any:
+    def _blocks(self) -> list[Block]:
         return self._members[0]._blocks()
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -139,7 +140,7 @@ class PooledResults(Results):
         ]
 
 
-def _meaning(result: Results) -> list[Any]:
+def _meaning(result: Results) -> list[Label]:
     """What must be the same for coefficients to mean the same."""
     facts = dict(result.model._facts())
     named = [facts.get(name) for name in ("Event", "Reference", "Link")]

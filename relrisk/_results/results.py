@@ -2,27 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from relrisk._errors import NotApplicable, check_choice, check_count, warn
 from relrisk._inference.bootstrap import Refit, replicate
 from relrisk._inference.covariance import Covariance
-from relrisk._inference.design_variance import Independent
+from relrisk._inference.design_variance import Independent, Sampling
 from relrisk._inference.estimate import Draws, Estimate
 from relrisk._records import record
 from relrisk._results import storage
 from relrisk._results.coefficients import Block, coefficient_frame, coefficient_grids
 from relrisk._results.diagnosis import describe_replicates
 from relrisk._results.hypotheses import Hypotheses, quadratic_form
+from relrisk._results.model import Model
 from relrisk._results.standardized import LevelRisks
 from relrisk._results.summary import FrameSummary, Grid, Summary, facts_grid
 from relrisk._results.uncertainty import Normal, Sampled, Uncertain
-from relrisk._typing import Array, Label, TableLike
+from relrisk._tables.columns import Column
+from relrisk._typing import Array, Chosen, File, PerRow, Seed, TableLike
+
+R = TypeVar("R", bound="Results")
 
 
 @record("fit")
@@ -59,7 +64,7 @@ class Results(Hypotheses, LikelihoodModelResults):
     use_t = False
     scale = 1.0
 
-    def __init__(self, model: Any, fit: Fit) -> None:
+    def __init__(self, model: Model, fit: Fit) -> None:
         self.model, self._fit = model._naming(fit.names), fit
         self._terms = fit.terms
         self.params = self._series(fit.to_named @ fit.estimate.params)
@@ -130,7 +135,7 @@ class Results(Hypotheses, LikelihoodModelResults):
 
     llnull = aic = bic = llf
 
-    def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
+    def compare_lr_test(self, restricted: "Results") -> tuple[float, float, int]:
         """Not offered, since this estimator maximises no likelihood."""
         raise self._no_likelihood()
 
@@ -138,7 +143,9 @@ class Results(Hypotheses, LikelihoodModelResults):
         """Not offered by this estimator."""
         raise NotApplicable(f"A fit by {self._fit.estimator} has no risks to predict for each row.")
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+    def cov_params(
+        self, r_matrix: ArrayLike | None = None, column: Column | None = None
+    ) -> pd.DataFrame | Array:
         """The covariance of the coefficients.
 
         Parameters
@@ -192,8 +199,13 @@ class Results(Hypotheses, LikelihoodModelResults):
         return pd.DataFrame(self._limits(self._fit.to_named, alpha, method).T, self.params.index)
 
     def bootstrap(
-        self, n_reps: int = 1000, seed: Any = None, n_jobs: int | None = None, *, strata: Any = None
-    ) -> Any:
+        self: R,
+        n_reps: int = 1000,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        *,
+        strata: PerRow | None = None,
+    ) -> R:
         """The same fit, with errors and percentile intervals from the bootstrap.
 
         Rows are resampled as they were sampled: by cluster, by design, within cases and controls.
@@ -232,6 +244,7 @@ class Results(Hypotheses, LikelihoodModelResults):
                     "strata= is for independent rows; clusters or a design say how to resample."
                 )
             sampling = Independent(self._sample.selection.groups(strata, "strata")[0])
+        assert sampling is not None
         draws, n_lacking = replicate(self._refit(sampling), n_reps, seed, n_jobs)
         notes = (*describe_replicates(draws, n_lacking), *self._bootstrap_caveats())
         for note in notes:
@@ -265,7 +278,11 @@ class Results(Hypotheses, LikelihoodModelResults):
         return self._replicates.n_failed
 
     def summary(
-        self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
     ) -> Summary:
         """The fit in tables, effects first.
 
@@ -298,13 +315,17 @@ class Results(Hypotheses, LikelihoodModelResults):
         )
 
     def summary2(
-        self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
     ) -> FrameSummary:
         """`summary`, with its facts and its coefficients as DataFrames in ``tables``."""
         frames = [pd.DataFrame(self._facts()), self._coefficients(alpha, xname)]
         return FrameSummary(self.summary(yname, xname, title, alpha), frames)
 
-    def save(self, path: Any, remove_data: bool = False) -> None:
+    def save(self, path: File, remove_data: bool = False) -> None:
         """Write the result to a file that `relrisk.load` opens, in this release or a later one.
 
         Parameters
@@ -322,7 +343,7 @@ class Results(Hypotheses, LikelihoodModelResults):
         storage.save(self._stripped(True) if remove_data else self, path)
 
     @classmethod
-    def load(cls, path: Any) -> Any:
+    def load(cls, path: File) -> "Results":
         """`relrisk.load`."""
         return storage.load(path)
 
@@ -337,13 +358,13 @@ class Results(Hypotheses, LikelihoodModelResults):
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, list(self._fit.names))
 
-    def _with(self, model: Any = None, **changes: Any) -> Any:
+    def _with(self: R, model: Model | None = None, **changes: Any) -> R:
         changed = object.__new__(type(self))
         changed.__dict__.update(vars(self))
         Results.__init__(changed, model or self.model, replace(self._fit, **changes))
         return changed
 
-    def _stripped(self, remove_data: bool) -> Any:
+    def _stripped(self: R, remove_data: bool) -> R:
         """Without the columns that were not used, or without any rows."""
         covariance = (
             replace(self._fit.covariance, sampling=None) if remove_data else self._fit.covariance
@@ -361,10 +382,10 @@ class Results(Hypotheses, LikelihoodModelResults):
             "test, profile limits or information criteria. Use wald_test, or the result of fit()."
         )
 
-    def _refit(self, sampling: Any) -> Refit:
+    def _refit(self, sampling: Sampling) -> Refit:
         raise NotApplicable(f"A fit by {self._fit.estimator} has no bootstrap.")
 
-    def _level_risks(self, data: TableLike | None, levels: Label) -> LevelRisks:
+    def _level_risks(self, data: TableLike | None, levels: Chosen) -> LevelRisks:
         raise NotApplicable(f"A fit by {self._fit.estimator} has no standardized risks.")
 
     def _grid(self, table: str, at: TableLike | None) -> pd.DataFrame:

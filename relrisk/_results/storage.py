@@ -13,7 +13,6 @@ import uuid
 import zipfile
 import zlib
 from collections import ChainMap
-from collections.abc import Mapping
 from typing import IO, Any
 
 import numpy as np
@@ -21,6 +20,7 @@ import pandas as pd
 
 from relrisk._errors import caller, listing
 from relrisk._records import TAGS, Borrowed
+from relrisk._typing import File, Namespace
 from relrisk._version import __version__
 
 FORMAT_VERSION = 1
@@ -161,8 +161,8 @@ def _home(function: Any) -> list[str] | None:
 @dataclasses.dataclass
 class _Reader:
     archive: zipfile.ZipFile
-    given: Mapping[str, Any]
-    visible: Mapping[str, Any]
+    given: Namespace
+    visible: Namespace
     looked_up: list[str] = dataclasses.field(default_factory=list)
     records: list[Any] = dataclasses.field(default_factory=list)
 
@@ -213,7 +213,7 @@ class _Reader:
         )
 
 
-def save(result: Any, path: Any) -> None:
+def save(result: object, path: Any) -> None:
     """Write the whole file, or leave what was there."""
     writer = _Writer()
     manifest = {"format": "relrisk", "version": FORMAT_VERSION, "written_by": __version__}
@@ -252,7 +252,7 @@ def save(result: Any, path: Any) -> None:
     return None
 
 
-def load(path: Any, *, functions: Mapping[str, Any] | None = None) -> Any:
+def load(path: File, *, functions: Namespace | None = None) -> Any:
     """Open a result that `save` wrote, in this release or an earlier one.
 
     A saved formula is code, and runs when the result predicts: open only files that you trust.

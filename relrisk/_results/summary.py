@@ -5,11 +5,12 @@ import math
 import re
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
+
+from relrisk._typing import Name
 
 _WIDTH = 78
 _LATEX = str.maketrans(
@@ -65,7 +66,7 @@ class Grid(SimpleTable):
     def lines(self) -> list[list[str]]:
         return [self.header] * bool(self.header) + self.body
 
-    def as_text(self, width: int = 0, **_: Any) -> str:
+    def as_text(self, width: int = 0, **_: object) -> str:
         cells = [[" ".join(cell.splitlines()) for cell in line] for line in self.lines]
         sizes = [max(map(len, column)) + 2 for column in zip(*cells, strict=True)]
         sizes[0] -= 2
@@ -84,7 +85,7 @@ class Grid(SimpleTable):
         text[1:1] = [rule] * bool(self.header)
         return "\n".join([" ".join(self.title.splitlines()), rule.replace("-", "="), *text])
 
-    def as_html(self, **_: Any) -> str:
+    def as_html(self, **_: object) -> str:
         def cell(i: int, text: str, head: bool) -> str:
             label = i < self.n_labels if self.header else i % 2 == 0
             tag = "th" if head or label else "td"
@@ -101,7 +102,7 @@ class Grid(SimpleTable):
             f'<table class="simpletable">\n<caption>{escape(self.title)}</caption>\n{body}</table>'
         )
 
-    def as_latex_tabular(self, **_: Any) -> str:
+    def as_latex_tabular(self, **_: object) -> str:
         n = len(self.lines[0])
         columns = (
             "l" * self.n_labels + "r" * (n - self.n_labels) if self.header else "lr" * (n // 2)
@@ -119,13 +120,13 @@ class Grid(SimpleTable):
         ]
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"])
 
-    def as_csv(self, **_: Any) -> str:
+    def as_csv(self, **_: object) -> str:
         return _csv([[self.title], *self.lines])
 
-    def _repr_html_(self, **_: Any) -> str:
+    def _repr_html_(self, **_: object) -> str:
         return self.as_html()
 
-    def _repr_latex_(self, **_: Any) -> str:
+    def _repr_latex_(self, **_: object) -> str:
         return self.as_latex_tabular()
 
 
@@ -144,7 +145,7 @@ def facts_grid(title: str, facts: Sequence[tuple[str, str]]) -> Grid:
 
 
 def frame_grid(title: str, frame: pd.DataFrame, digits: int = 4) -> Grid:
-    def text(name: Any, value: Any) -> str:
+    def text(name: Name, value: object) -> str:
         if not isinstance(value, float):
             return str(value)
         return probability(value) if name == "pvalue" else number(value, digits)

@@ -141,14 +141,14 @@ def table_columns(found: Uncertain, scale: str, alpha: float, contrast: bool) ->
 
 
 def effect_table(
-    found: Uncertain, index: Any, scale: str, alpha: float = 0.05, contrast: bool | None = None
+    found: Uncertain, index: pd.Index, scale: str, alpha: float = 0.05, contrast: bool | None = None
 ) -> pd.DataFrame:
     """The table of effects that every result gives. All but risks are contrasts by default."""
     contrast = scale != "risk" if contrast is None else contrast
     return as_table(table_columns(found, scale, alpha, contrast), index, scale)
 
 
-def as_table(columns: dict[str, Array], index: Any, scale: str) -> pd.DataFrame:
+def as_table(columns: dict[str, Array], index: pd.Index, scale: str) -> pd.DataFrame:
     table = pd.DataFrame(columns, index=index)
     table.attrs["scale"] = scale  # for `pool` and `plot.forest`
     return table

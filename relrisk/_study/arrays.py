@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from relrisk._tables.data_source import aligned, as_frame, is_dask
 
@@ -32,7 +33,7 @@ class Assembly:
             self._add(given or name, own) for (given, own), name in zip(columns, names, strict=True)
         ]
 
-    def terms(self, exog: Any, role: str, letter: str) -> str | None:
+    def terms(self, exog: ArrayLike, role: str, letter: str) -> str | None:
         """The same for a design, whose first column is its intercept if it is all ones."""
         if exog is None:
             return None

@@ -1,7 +1,6 @@
 """From `cov_type` and `cov_kwds` to the covariance of a study's estimates."""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from relrisk._errors import check_choice, listing
 from relrisk._inference.covariance import COV_TYPES, SANDWICHES, Covariance
 from relrisk._inference.design_variance import Clusters, Independent, NestedControls
 from relrisk._study.selection import Selection
+from relrisk._typing import Options, PerRow
 
 _DESCRIPTIONS = {
     "HC0": "HC0 (sandwich)",
@@ -22,7 +22,7 @@ _DESCRIPTIONS = {
 def choose_covariance(
     selection: Selection,
     cov_type: str,
-    cov_kwds: Any,
+    cov_kwds: Options | None,
     n_params: int,
     offered: Collection[str] = COV_TYPES,
 ) -> Covariance:
@@ -55,7 +55,7 @@ def choose_covariance(
     return Covariance(cov_type, sampling or Independent(), factor, description)
 
 
-def _clustered(selection: Selection, groups: Any, corrected: bool, n_params: int) -> Covariance:
+def _clustered(selection: Selection, groups: PerRow, corrected: bool, n_params: int) -> Covariance:
     nobs = selection.census.nobs
     if selection.sampling is not None:
         raise ValueError("sampling= supplies the variance; give clusters as a Survey's psu.")

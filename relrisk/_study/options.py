@@ -1,12 +1,10 @@
 """The options of a formula entry that choose and weigh its rows. A new one is added here."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
 
 from relrisk._errors import check_choice
 from relrisk._study.sampling_designs import SamplingDesign
-from relrisk._typing import Label, PerRow
+from relrisk._typing import Label, Options, PerRow
 
 
 @dataclass(frozen=True)
@@ -27,6 +25,6 @@ class RowOptions:
             raise ValueError("sampling= supplies the weights, so weights= cannot be given too.")
 
     @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> "RowOptions":
+    def among(cls, arguments: Options) -> "RowOptions":
         """From an entry's `locals()`, so that its signature need not be repeated."""
         return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})

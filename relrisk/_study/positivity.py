@@ -1,7 +1,6 @@
 """Designs for models of the treatment, and where those models leave it nearly certain."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,8 +8,9 @@ from relrisk._errors import listing
 from relrisk._formulas.design import Design
 from relrisk._numerics.basis import own_basis
 from relrisk._numerics.rows import Rows
+from relrisk._tables.columns import Column
 from relrisk._tables.table import Table
-from relrisk._typing import Array
+from relrisk._typing import Array, Label, Name
 
 _RARE = 0.01  # of an even share of the levels
 
@@ -21,7 +21,7 @@ def orthonormal_design(design: Design, table: Table, rows: Rows, prefix: str) ->
 
 
 def near_certain(
-    probabilities: Array, name: str, levels: Sequence[Any], columns: Sequence[Any], table: Table
+    probabilities: Array, name: Name, levels: Sequence[Label], columns: Sequence[Name], table: Table
 ) -> list[str]:
     """A note on the rows in which some level has almost no chance, if there are any."""
     least, places = _RARE / len(levels), []
@@ -41,7 +41,7 @@ def near_certain(
     ]
 
 
-def _extent(column: Any) -> str:
+def _extent(column: Column) -> str:
     values = column.series()
     if column.kind in ("numbers", "dates") and values.min() != values.max():
         low, high = (

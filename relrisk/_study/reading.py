@@ -1,9 +1,8 @@
 """The step that every formula entry takes from its variables to its rows and their coding."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from relrisk._tables.data_source import DataSource
 from relrisk._tables.partitions import InMemory, Partitions, in_memory
 from relrisk._tables.table import Reader, Table
 from relrisk._tables.value_counts import MOST_COLUMNS, ValueCounts, merge, reads_as_indicator, tally
-from relrisk._typing import Label, Name
+from relrisk._typing import Array, Label, Name, Namespace
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +33,7 @@ class Study:
     expressions: dict[str, Expression]
     tallies: dict[str, ValueCounts]
     measured: Partitions  # the rows whose treatment is known
-    names: Mapping[str, Any]  # the caller's own
+    names: Namespace  # the caller's own
 
     def treatment(self, coding: Coding, codes: Sequence[str]) -> Treatment:
         expressions = [self.expressions[code] for code in codes]
@@ -168,7 +167,7 @@ def _count_values(
     return {code: merge([each for each in parts if each], most[code]) for code, parts in found}
 
 
-def measured(exposure: Sequence[Any], table: Table) -> Table:
+def measured(exposure: Sequence[Name], table: Table) -> Table:
     return table.where(table.complete(exposure)) if exposure else table
 
 
@@ -181,12 +180,12 @@ def _count(table: Table) -> list[float]:
     return [n_rows, table.n_missing, table.n_excluded, nobs, weight, fractional, counts is not None]
 
 
-def _count_missing(table: Table) -> Any:
+def _count_missing(table: Table) -> Array:
     return np.array([len(table) - table.complete([name]).sum() for name in table.columns])
 
 
 def _tallies(
-    jobs: Sequence[tuple[Expression, int, Sequence[Any]]], table: Table
+    jobs: Sequence[tuple[Expression, int, Sequence[Name]]], table: Table
 ) -> list[ValueCounts | None]:
     result: list[ValueCounts | None] = []
     for expression, most, exposure in jobs:

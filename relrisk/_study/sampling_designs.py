@@ -1,11 +1,12 @@
 """Sampling designs, as users state them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from relrisk._errors import check_choice, listing, warn
 from relrisk._formulas.design import columns_of
@@ -15,11 +16,11 @@ from relrisk._tables.data_source import DataSource
 from relrisk._tables.groups import as_groupings, read_groups
 from relrisk._tables.partitions import in_memory
 from relrisk._tables.table import Reader, Table
-from relrisk._typing import Array
+from relrisk._typing import Array, Label, Name, PerRow
 
 
 def _as_drawn(
-    source: DataSource, reader: Reader, used: Table, present: Any, **labels: Any
+    source: DataSource, reader: Reader, used: Table, present: Sequence[Name], **labels: Any
 ) -> Table:
     """The sample before `subset` and missing covariates took rows from it.
 
@@ -36,13 +37,13 @@ def _as_drawn(
     return drawn.where(drawn.complete(names) | np.isin(drawn.places, used.places))
 
 
-def _strata(strata: Any, drawn: Table, source: DataSource) -> tuple[Array, pd.Index]:
+def _strata(strata: PerRow, drawn: Table, source: DataSource) -> tuple[Array, pd.Index]:
     if strata is None:
         return np.zeros(len(drawn), np.intp), pd.Index([None])
     return read_groups(strata, "strata", drawn, source)
 
 
-def _where(labels: pd.Index, wrong: Any) -> str:
+def _where(labels: pd.Index, wrong: ArrayLike) -> str:
     if labels[0] is None:
         return "The sample"
     return f"Stratum {listing(labels[wrong].tolist(), 5)} of {', '.join(map(repr, labels.names))}"
@@ -81,9 +82,9 @@ class Survey:
     0.2004 (0.0689)
     """
 
-    weights: Any = None
-    strata: Any = None
-    psu: Any = None
+    weights: PerRow | None = None
+    strata: PerRow | None = None
+    psu: PerRow | None = None
 
     def _apply(
         self, source: DataSource, reader: Reader, table: Table, outcome: Outcome
@@ -143,9 +144,9 @@ class CaseControlSample:
     1.2977 (0.1127)
     """
 
-    cohort_size: Any = None
-    prevalence: Any = None
-    strata: Any = None
+    cohort_size: float | Mapping[Label, float] | None = None
+    prevalence: float | Mapping[Label, float] | None = None
+    strata: PerRow | None = None
     population: str = "super"
 
     def __post_init__(self) -> None:

@@ -1,7 +1,6 @@
 """The rows that a model uses, and what is known of how they were drawn."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import pandas as pd
 
@@ -12,7 +11,7 @@ from relrisk._tables.data_source import DataSource
 from relrisk._tables.groups import read_groups
 from relrisk._tables.partitions import InMemory, Partitions, in_memory
 from relrisk._tables.table import Reader, Table
-from relrisk._typing import Array
+from relrisk._typing import Array, PerRow
 
 record("whole")(InMemory)
 
@@ -58,7 +57,7 @@ class Selection:
     def table(self, what: str) -> Table:
         return in_memory(self.parts(what), what)
 
-    def groups(self, values: Any, role: str) -> tuple[Array, pd.Index]:
+    def groups(self, values: PerRow | None, role: str) -> tuple[Array, pd.Index]:
         return read_groups(values, role, self.table(role), self.source)
 
     def detached(self, remove_data: bool = False) -> "Selection":

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from relrisk._errors import listing, nearest
 from relrisk._records import record
-from relrisk._typing import Array
+from relrisk._typing import Array, Label, Name
 
 _TRUTHS = dict.fromkeys(["yes", "y", "true", "t"], 1) | dict.fromkeys(["no", "n", "false", "f"], 0)
 
@@ -20,7 +21,7 @@ _TRUTHS = dict.fromkeys(["yes", "y", "true", "t"], 1) | dict.fromkeys(["no", "n"
 @record("column")
 @dataclass(frozen=True, eq=False)
 class Column:
-    name: Any
+    name: Name
     kind: str  # "numbers", "booleans", "dates", "text", "categories" or "ordered"
     values: Array  # the numbers, a line for each of a spline's columns; or codes into `labels`
     labels: Array | None = None  # some may belong to no row
@@ -53,9 +54,9 @@ class Column:
                 return whole, np.arange(whole.max() + 1).astype(values.dtype)
         return pd.factorize(values)
 
-    def recoded(self, levels: Sequence[Any], key: Callable[[Any], Any] | None = None) -> Array:
+    def recoded(self, levels: Sequence[Label], key: Callable[[Any], Any] | None = None) -> Array:
         """Each row's place among `levels`, which labels match as they are or by `key`."""
-        places = {str(level): i for i, level in enumerate(levels)}
+        places: dict[Label, int] = {str(level): i for i, level in enumerate(levels)}
         places |= {key(level) if key else level: i for i, level in enumerate(levels)}
         codes, labels = self.coded()
         wanted = [key(label) if key else label for label in labels.tolist()]
@@ -92,14 +93,14 @@ class Column:
             )
 
 
-def parse_numbers(labels: Any) -> Array:
+def parse_numbers(labels: Sequence[Label] | Array) -> Array:
     """NaN for a label that is not a finite number."""
     parsed = pd.to_numeric(pd.Series(labels, dtype=object).astype(str), errors="coerce")
     values = parsed.to_numpy(dtype=float, na_value=np.nan)
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def meaning(label: Any) -> Any:
+def meaning(label: Label) -> Any:
     """A label without its case and stray spaces: a number if it reads as one, or as yes or no."""
     if not isinstance(label, str):
         return int(label) if isinstance(label, bool | np.bool_) else label
@@ -110,7 +111,7 @@ def meaning(label: Any) -> Any:
         return text
 
 
-def read_column(name: Any, series: Any) -> Column:
+def read_column(name: Name, series: pd.Series) -> Column:
     """A copy of a Series or one-dimensional array, so that later changes to it change nothing."""
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
@@ -136,7 +137,7 @@ def read_column(name: Any, series: Any) -> Column:
     return _labelled(name, "text", codes, labels)
 
 
-def _plain(name: Any, values: Array, missing: Array | None = None) -> Column:
+def _plain(name: Name, values: Array, missing: Array | None = None) -> Column:
     if values.dtype.kind == "f":
         values = values.astype(float)
         missing = np.isnan(values) if missing is None else missing | np.isnan(values)
@@ -146,7 +147,7 @@ def _plain(name: Any, values: Array, missing: Array | None = None) -> Column:
     return Column(name, kind, values, None, missing if np.any(missing) else None)
 
 
-def _dates(name: Any, series: pd.Series) -> Column:
+def _dates(name: Name, series: pd.Series) -> Column:
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
     if series.dtype.kind != "m":
@@ -155,7 +156,7 @@ def _dates(name: Any, series: pd.Series) -> Column:
     return Column(name, "dates", values, None, np.isnat(values) if series.hasnans else None)
 
 
-def _labelled(name: Any, kind: str, codes: Array, labels: Any) -> Column:
+def _labelled(name: Name, kind: str, codes: Array, labels: ArrayLike) -> Column:
     labels = np.asarray(labels, dtype=object)
     if pd.api.types.infer_dtype(labels) != "string":
         labels = np.fromiter(map(_plain_label, labels), object, len(labels))
@@ -180,7 +181,7 @@ def _labelled(name: Any, kind: str, codes: Array, labels: Any) -> Column:
     )
 
 
-def _plain_label(label: Any) -> Any:
+def _plain_label(label: Label) -> Any:
     if isinstance(label, np.datetime64 | np.timedelta64):
         return pd.Series([label]).iloc[0]
     label = label.item() if isinstance(label, np.generic) else label

@@ -17,7 +17,7 @@ from relrisk._tables.columns import Column
 from relrisk._tables.data_source import DataSource, is_dask
 from relrisk._tables.groups import as_groupings, crossed_codes, whole
 from relrisk._tables.table import Reader, Table
-from relrisk._typing import Array
+from relrisk._typing import Array, Name, PerRow, Totals
 
 _FAN_IN = 16
 _MOST_KEPT = 1_000_000  # rows of the subsample that workers keep for a warm start
@@ -67,7 +67,7 @@ class PartitionedRows:
     parts: DaskPartitions
     n_rows: int | None = None
 
-    def total(self, work: Callable[[Rows], tuple[Any, ...]], width: int = 1) -> tuple[Any, ...]:
+    def total(self, work: Callable[[Rows], Totals], width: int = 1) -> Totals:
         totals = self.parts.map(lambda rows: rows.total(work, width)).delayed()
         while len(totals) > 1:  # on the workers, in an order that does not depend on timing
             totals = [
@@ -122,7 +122,7 @@ def hashed(column: Column) -> Array:
 
 
 def labelled_rows(
-    source: Any, reader: Any, arrays: Callable[[Table], Rows], by: Any, cluster: Any
+    source: Any, reader: Reader, arrays: Callable[[Table], Rows], by: PerRow, cluster: Name
 ) -> tuple[Any, pd.Index | None]:
     """The rows that `reader` keeps, with their subgroups and clusters; and the subgroups."""
     names = [] if by is None else [source.add("by", each) for each in as_groupings(by)]
@@ -158,7 +158,7 @@ def map_rows(
     work: Callable[[Any], Any],
     source: "DaskSource",
     reader: Reader | None,
-    names: list[Any],
+    names: list[Name],
     empty: pd.DataFrame,
 ) -> Any:
     """Lazily, `work` on each partition: on the rows that `reader` keeps, or else on all."""
@@ -177,7 +177,7 @@ def map_rows(
 
 
 class DaskSource(DataSource):
-    def __init__(self, frame: Any) -> None:
+    def __init__(self, frame: pd.DataFrame) -> None:
         if not hasattr(frame, "columns"):
             raise ValueError(f"data must be a Dask DataFrame, not {type(frame).__name__}.")
         super().__init__(frame)
@@ -193,14 +193,14 @@ class DaskSource(DataSource):
             )
         return values
 
-    def selected(self, names: list[Any]) -> Any:
+    def selected(self, names: list[Name]) -> Any:
         """The frame of these columns alone, so that no others are read."""
-        extras = {name: self.extras[name] for name in names if name in self.extras}
+        extras = {str(name): self.extras[name] for name in names if name in self.extras}
         return self.frame.assign(**extras)[names] if extras else self.frame[names]
 
-    def _parts(self, names: list[Any]) -> DaskPartitions:
+    def _parts(self, names: list[Name]) -> DaskPartitions:
         return DaskPartitions(self.selected(names).to_delayed(), (as_part,))
 
 
-def as_part(frame: pd.DataFrame) -> tuple[pd.Index, dict[Any, pd.Series]]:
+def as_part(frame: pd.DataFrame) -> tuple[pd.Index, dict[Name, pd.Series]]:
     return frame.index, dict(frame.items())

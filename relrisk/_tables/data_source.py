@@ -11,15 +11,16 @@ import pandas as pd
 from relrisk._errors import listing, nearest
 from relrisk._tables.partitions import InMemory, Partitions
 from relrisk._tables.polars_arrow import PolarsOrArrow, as_vector
+from relrisk._typing import Name, PerRow, TableLike
 
 _NUMBER = re.compile(r"-?[\d.]+")
 
 
-def is_dask(data: Any) -> bool:
+def is_dask(data: object) -> bool:
     return hasattr(data, "__dask_graph__")
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: TableLike) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)  # so that sorting theirs in place does not reorder ours
     if PolarsOrArrow.is_table(data):
@@ -52,12 +53,12 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
         raise ValueError(f"The columns must be of one length; they are {shapes}.") from None
 
 
-def has_index(data: Any) -> bool:
+def has_index(data: object) -> bool:
     columns = data.values() if isinstance(data, Mapping) else [data]
     return any(isinstance(each, pd.Series | pd.DataFrame) for each in columns)
 
 
-def unknown_column(name: Any, columns: Iterable[Any]) -> ValueError:
+def unknown_column(name: Name, columns: Iterable[Name]) -> ValueError:
     """The error for a column that is not there, with the likely cause."""
     columns = list(columns)
     texts = [str(column) for column in columns]
@@ -118,15 +119,15 @@ def aligned(
 class DataSource:
     """A table in memory."""
 
-    def __init__(self, frame: Any, labelled: bool = True) -> None:
+    def __init__(self, frame: pd.DataFrame, labelled: bool = True) -> None:
         self.frame, self.labelled = frame, labelled
-        self.extras: dict[str, Any] = {}
+        self.extras: dict[Any, Any] = {}
         self._columns = set(frame.columns)
 
     def __contains__(self, name: Hashable) -> bool:
         return name in self._columns or name in self.extras
 
-    def check(self, name: Any) -> None:
+    def check(self, name: Name) -> None:
         if name not in self:
             raise unknown_column(name, self.frame.columns)
         if (
@@ -140,7 +141,7 @@ class DataSource:
         vector = isinstance(values, np.ndarray | pd.Series | pd.Categorical | pd.Index | list)
         return vector and getattr(values, "ndim", 1) > 0 and len(values) == len(self.frame)
 
-    def add(self, role: str, values: Any, name: str | None = None) -> Any:
+    def add(self, role: str, values: PerRow | None, name: Name = None) -> Name:
         """The name under which an argument's column is found."""
         if values is None:
             return None
@@ -151,7 +152,7 @@ class DataSource:
         self.extras[name] = self._aligned(values, role)
         return name
 
-    def add_subset(self, subset: Any) -> Any:
+    def add_subset(self, subset: PerRow | None) -> Name:
         """A subset is a truth value for each row, or the index labels of the rows to keep."""
         if isinstance(subset, str) and subset not in self and re.search("[<>=]", subset):
             raise ValueError(
@@ -178,7 +179,7 @@ class DataSource:
             raise ValueError(f"subset names rows that the table lacks: {listing(unknown, 5)}.")
         return self.add("subset", self.frame.index.isin(labels))
 
-    def parts(self, names: Iterable[Any]) -> Partitions:
+    def parts(self, names: Iterable[Name]) -> Partitions:
         """Each part is an index, and the columns by name."""
         names = list(names)
         for name in names:
@@ -188,6 +189,6 @@ class DataSource:
     def _aligned(self, values: Any, role: str) -> Any:
         return aligned(values, self.frame.index, role, labelled=self.labelled)
 
-    def _parts(self, names: list[Any]) -> Partitions:
+    def _parts(self, names: list[Name]) -> Partitions:
         columns = {n: self.extras[n] if n in self.extras else self.frame[n] for n in names}
         return InMemory((self.frame.index, columns))

@@ -9,10 +9,12 @@ from relrisk._tables.columns import Column, read_column
 from relrisk._tables.data_source import DataSource, aligned, unknown_column
 from relrisk._tables.table import Table
 from relrisk._tables.value_counts import MOST_COLUMNS, natural, warn_of_twins
-from relrisk._typing import Array
+from relrisk._typing import Array, PerRow
 
 
-def label_column(values: Any, role: str, table: Table, source: DataSource | None) -> Column:
+def label_column(
+    values: PerRow | None, role: str, table: Table, source: DataSource | None
+) -> Column:
     """A column name, a Series or an array, in the rows of `table`."""
     if isinstance(values, str) and values in table.columns:
         return whole(table.columns[values], role, table)
@@ -69,6 +71,6 @@ def as_groupings(values: Any) -> list[Any]:
 
 
 def read_groups(
-    values: Any, role: str, table: Table, source: DataSource | None
+    values: PerRow | None, role: str, table: Table, source: DataSource | None
 ) -> tuple[Array, pd.Index]:
     return crossed_codes([label_column(each, role, table, source) for each in as_groupings(values)])

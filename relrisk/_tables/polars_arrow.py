@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 
-def _library(value: Any) -> str:
+def _library(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
@@ -20,7 +20,7 @@ class PolarsOrArrow:
         self.index = pd.RangeIndex(len(self._table))
 
     @staticmethod
-    def is_table(data: Any) -> bool:
+    def is_table(data: object) -> bool:
         return _library(data) in ("polars", "pyarrow") and hasattr(data, "select")
 
     def __len__(self) -> int:

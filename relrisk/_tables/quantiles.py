@@ -1,9 +1,9 @@
 """Exact quantiles of rows that have counts and may lie in many parts."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from relrisk._tables.partitions import InMemory, Partitions
 from relrisk._typing import Array
@@ -11,7 +11,7 @@ from relrisk._typing import Array
 _BINS = 4096
 
 
-def quantiles(parts: Partitions, probabilities: Any) -> Array:
+def quantiles(parts: Partitions, probabilities: ArrayLike) -> Array:
     """NumPy's quantiles of the rows written out. Each part is values, and counts or None."""
     probabilities = np.asarray(probabilities, dtype=float)
     if isinstance(parts, InMemory) and parts.part[1] is None:

@@ -1,6 +1,6 @@
 """Which rows are used. They are chosen once, for every block of a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from relrisk._errors import listing, nearest
 from relrisk._numerics.rows import TWO_PHASE
 from relrisk._records import record
 from relrisk._tables.columns import Column, meaning, read_column
-from relrisk._typing import Array
+from relrisk._typing import Array, Label, Name
 
 DESIGNS = ("cohort", "case-control", "two-phase")
 
@@ -21,7 +21,7 @@ DESIGNS = ("cohort", "case-control", "two-phase")
 class Table:
     """The used columns of the used rows. A row of grouped counts is two rows here."""
 
-    columns: dict[Any, Column]
+    columns: dict[Name, Column]
     index: pd.Index  # of all the user's rows
     positions: Array | None = None  # of these rows among those; None if they are the same
     weight: Array | None = None
@@ -50,7 +50,7 @@ class Table:
     def where(self, keep: Array) -> "Table":
         return self if keep.all() else self.take(np.flatnonzero(keep))
 
-    def complete(self, names: Any) -> Array:
+    def complete(self, names: Iterable[Name]) -> Array:
         """Which rows have a value in each of these columns."""
         present = np.ones(len(self), bool)
         for name in names:
@@ -62,7 +62,7 @@ class Table:
         """Where each of the user's rows starts."""
         return np.flatnonzero(np.diff(self.places, prepend=-1))
 
-    def row_label(self, row: Any) -> Any:
+    def row_label(self, row: Any) -> Label:
         return self.index[self.places[[row]]].tolist()[0]
 
 
@@ -70,23 +70,23 @@ class Table:
 class Reader:
     """The rules by which rows are kept. Each argument is the name of a column."""
 
-    required: tuple[Any, ...]
-    exposure: tuple[Any, ...] = ()  # required too, but in two-phase rows
-    carried: tuple[Any, ...] = ()  # never a reason to drop a row
-    weights: Any = None
-    counts: Any = None
-    subset: Any = None
-    design: Any = None
+    required: tuple[Name, ...]
+    exposure: tuple[Name, ...] = ()  # required too, but in two-phase rows
+    carried: tuple[Name, ...] = ()  # never a reason to drop a row
+    weights: Name = None
+    counts: Name = None
+    subset: Name = None
+    design: Name = None
     missing: str = "drop"
     grouped: Callable[[Table], tuple[Array, Array]] | None = None  # cases and non-cases
 
     @property
-    def names(self) -> list[Any]:
+    def names(self) -> list[Name]:
         roles = [self.weights, self.counts, self.design, self.subset]
         names = [*self.required, *self.exposure, *self.carried]
         return list(dict.fromkeys(names + [name for name in roles if name is not None]))
 
-    def read(self, part: tuple[pd.Index, dict[Any, pd.Series]]) -> Table:
+    def read(self, part: tuple[pd.Index, dict[Name, pd.Series]]) -> Table:
         index, series = part
         table = Table({name: read_column(name, series[name]) for name in self.names}, index)
         if self.subset is not None:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from relrisk._errors import listing, warn
 from relrisk._tables.columns import Column, meaning, parse_numbers
-from relrisk._typing import Array
+from relrisk._typing import Array, Label, Name
 
 MOST_COLUMNS = 5_000  # of a design, and so the most values that are worth counting
 
@@ -21,17 +21,17 @@ _DATE = re.compile(r"\s*(\d{1,4}([-/.])\d\d?\2\d{1,4}|\d\d?[- ]?[A-Za-z]{3}[- ]?
 
 @dataclass(frozen=True, eq=False)
 class ValueCounts:
-    name: Any
+    name: Name
     kind: str
     width: int = 1
-    counts: dict[Any, float] | None = None  # in natural order; None for numbers not counted
+    counts: dict[Label, float] | None = None  # in natural order; None for numbers not counted
     complete: bool = True  # False if there are more values than were asked for
-    categories: tuple[Any, ...] = ()  # as declared
+    categories: tuple[Label, ...] = ()  # as declared
     low: float = np.nan
     high: float = np.nan
 
     @property
-    def values(self) -> list[Any]:
+    def values(self) -> list[Label]:
         return list(self.counts or ())
 
     def describe(self) -> str:
@@ -74,7 +74,7 @@ def merge(tallies: Sequence[ValueCounts], most: int = 0) -> ValueCounts:
     first = next((each for each in tallies if each.kind == "text"), tallies[0])
     if first.counts is None:
         return first
-    counts: dict[Any, float] = {}
+    counts: dict[Label, float] = {}
     for each in tallies:
         for value, count in (each.counts or {}).items():
             counts[value] = counts.get(value, 0) + count
@@ -90,7 +90,7 @@ def merge(tallies: Sequence[ValueCounts], most: int = 0) -> ValueCounts:
     )
 
 
-def natural(label: Any) -> tuple[int, Any]:
+def natural(label: object) -> tuple[int, Any]:
     return (0, label) if isinstance(label, int | float | pd.Interval) else (1, str(label))
 
 
@@ -128,13 +128,13 @@ def refuse_numeric_text(found: ValueCounts) -> None:
     )
 
 
-def _written(name: Any) -> str:
+def _written(name: Name) -> str:
     return f"`{name}`" if re.fullmatch(r"[^(]*[^\w.(][^(]*", str(name)) else str(name)
 
 
-def warn_of_twins(name: Any, labels: Sequence[Any]) -> None:
+def warn_of_twins(name: Name, labels: Sequence[Label]) -> None:
     """Labels that read alike are probably one label."""
-    groups: dict[Any, list[Any]] = {}
+    groups: dict[str, list[Label]] = {}
     for label in labels:
         text = _UNSEEN.sub("", unicodedata.normalize("NFKC", str(label)))
         groups.setdefault(" ".join(text.split()).casefold().rstrip("."), []).append(label)

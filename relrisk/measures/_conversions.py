@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from relrisk._typing import Numbers
 
-def _checked(name: str, value: Any, most: float = np.inf) -> Any:
+
+def _checked(name: str, value: Numbers, most: float = np.inf) -> Any:
     values = (
         value.astype(float) if isinstance(value, pd.Series) else np.asarray(value, dtype=float)[()]
     )
@@ -18,7 +20,7 @@ def _checked(name: str, value: Any, most: float = np.inf) -> Any:
     return values
 
 
-def odds_ratio_to_risk_ratio(odds_ratio: Any, baseline_risk: Any) -> Any:
+def odds_ratio_to_risk_ratio(odds_ratio: Numbers, baseline_risk: Numbers) -> Any:
     """The risk ratio that an odds ratio implies at a baseline risk.
 
     It holds within a stratum. With an adjusted odds ratio and a crude risk it is biased.
@@ -44,7 +46,7 @@ def odds_ratio_to_risk_ratio(odds_ratio: Any, baseline_risk: Any) -> Any:
         return 1 / ((1 - risk) / ratio + risk)
 
 
-def risk_ratio_to_odds_ratio(risk_ratio: Any, baseline_risk: Any) -> Any:
+def risk_ratio_to_odds_ratio(risk_ratio: Numbers, baseline_risk: Numbers) -> Any:
     """The odds ratio that a risk ratio implies at a baseline risk.
 
     Parameters

@@ -10,12 +10,13 @@ from relrisk._msm.results import MSMResults
 from relrisk._odds_product.risks.interface import reference_and_own_risks
 from relrisk._odds_product.risks.results import RiskResults
 from relrisk._results.interface import flag, level_risks, sample_of
+from relrisk._results.results import Results
 from relrisk._results.uncertainty import effect_table
-from relrisk._typing import Array
+from relrisk._typing import Array, Chosen, TableLike
 
 
 def additive_interaction(
-    result: Any, data: Any = None, *, levels: Any = None, alpha: float = 0.05
+    result: Results, data: TableLike | None = None, *, levels: Chosen = None, alpha: float = 0.05
 ) -> pd.DataFrame:
     """Whether two treatments together add more risk than each does alone.
 
@@ -88,7 +89,7 @@ def additive_interaction(
     return whole if len(pairs) > 1 else whole.droplevel([0, 1])
 
 
-def attributable_fraction(result: Any, *, alpha: float = 0.05) -> pd.DataFrame:
+def attributable_fraction(result: Results, *, alpha: float = 0.05) -> pd.DataFrame:
     """The share of events that would not occur if everyone had the reference level.
 
     It is one less the ratio of the standardized risk at the reference to the fitted risk, and is

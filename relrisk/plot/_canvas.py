@@ -7,8 +7,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from relrisk._errors import optional
+from relrisk._typing import Label
 
 Axes = Any  # matplotlib's, which is optional
 Style = dict[str, Any]
@@ -43,35 +45,37 @@ def canvas(ax: Axes, width: float = 4.6, height: float = 3.4) -> Iterator[Axes]:
         _make_room(ax)
 
 
-def text(label: Any, width: int = 10_000) -> str:
+def text(label: Label, width: int = 10_000) -> str:
     """A value, or a tuple of them, as it reads on a figure."""
     parts = label if isinstance(label, tuple) else (label,)
     words = (_plain_number(x) if isinstance(x, float | np.floating) else str(x) for x in parts)
     return textwrap.fill(", ".join(words), width)
 
 
-def _plain_number(value: Any, _: Any = None) -> str:
+def _plain_number(value: Any, _: object = None) -> str:
     return f"{value:.0f}" if 1e6 <= abs(value) < 1e7 else f"{value:g}"
 
 
-def name_axes(ax: Axes, x: Any, y: Any = "", title: str = "") -> None:
+def name_axes(ax: Axes, x: Label, y: Label = "", title: str = "") -> None:
     ax.set_xlabel(text(x), **PLAIN)
     ax.set_ylabel(text(y), **PLAIN)
     if title:
         ax.set_title(title, fontsize="medium", **PLAIN)
 
 
-def name_ticks(ax: Axes, which: str, places: Any, labels: Iterable[Any], width: int = 14) -> None:
+def name_ticks(
+    ax: Axes, which: str, places: ArrayLike, labels: Iterable[Label], width: int = 14
+) -> None:
     getattr(ax, f"set_{which}ticks")(places, [text(label, width) for label in labels])
     for each in getattr(ax, f"get_shared_{which}_axes")().get_siblings(ax):
         for tick in getattr(each, f"{which}axis").get_major_ticks():
             tick.label1.set(**PLAIN)
 
 
-def legend(ax: Axes, *sections: tuple[Any, Sequence[tuple[Any, Style]]]) -> None:
+def legend(ax: Axes, *sections: tuple[Label, Sequence[tuple[Label, Style]]]) -> None:
     """A key beside the plot, where it hides nothing. Each section is a heading and its entries."""
     line = optional("matplotlib.lines", "plot").Line2D
-    entries: list[tuple[Any, Style | None]] = []
+    entries: list[tuple[Label, Style | None]] = []
     for heading, own in sections:
         entries += [(heading, None)] * bool(own and text(heading)) + list(own)
     if not entries:
@@ -91,7 +95,7 @@ def legend(ax: Axes, *sections: tuple[Any, Sequence[tuple[Any, Style]]]) -> None
 
 @contextmanager
 def row_canvas(
-    ax: Axes, labels: Sequence[Any], notes: Sequence[str] = (), inches: float = 0.28
+    ax: Axes, labels: Sequence[Label], notes: Sequence[str] = (), inches: float = 0.28
 ) -> Iterator[Axes]:
     """Axes with row i at y = i, from the top down; its label on the left, its note on the right."""
     if not 0 < len(labels) <= _MOST_ROWS:

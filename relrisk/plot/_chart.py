@@ -14,7 +14,7 @@ from relrisk._odds_product.design.covariate_grid import covariate_grid
 from relrisk._odds_product.design.sample import Sample
 from relrisk._tables.quantiles import quantiles
 from relrisk._tables.value_counts import merge, tally
-from relrisk._typing import Array
+from relrisk._typing import Array, Chosen, Label, Name, PerRow, TableLike
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, Style, legend, name_axes, text
 from relrisk.plot._fits import OURS, as_list
@@ -26,14 +26,20 @@ _POINTS = 101
 class Chart:
     """The points at which a fit is read: each treatment that is `shown`, in each row of `grid`."""
 
-    over: Any
+    over: Name
     grid: pd.DataFrame
     shown: Levels
     labels: pd.Index | None  # of the treatments that are drawn
 
     @classmethod
     def of(
-        cls, sample: Sample, over: Any, by: Any, at: Any, levels: Any, needed: list[Any]
+        cls,
+        sample: Sample,
+        over: Name,
+        by: PerRow,
+        at: TableLike,
+        levels: Chosen,
+        needed: list[Name],
     ) -> "Chart":
         treatment = sample.spec.treatment
         if not (at is None or isinstance(at, Mapping)):
@@ -65,7 +71,7 @@ class Chart:
         smooth = len(x) > MOST_DOSES and not isinstance(values[0][0], str)
         several = len(fits) * len(groups) > 1
         shifts = iter(marks.dodges(x, len(fits) * len(groups) * len(lines)))
-        styles: list[tuple[Any, Style]] = []
+        styles: list[tuple[Label, Style]] = []
         for f, (fit, found) in enumerate(fits.items()):
             found = found.reshape(3, -1)
             for g, group_label in enumerate(groups):
@@ -94,7 +100,7 @@ class Chart:
         name_axes(ax, self.over, y_name, title)
         ax.margins(x=0 if smooth else 0.08)
 
-    def _keys(self) -> list[tuple[Array, list[tuple[Any, ...]], tuple[Any, ...]]]:
+    def _keys(self) -> list[tuple[Array, list[tuple[Label, ...]], tuple[Label, ...]]]:
         """Of x, the lines and the groups: each point's code, the codes' labels, and their names."""
         left = pd.DataFrame(index=[0]) if self.labels is None else self.labels.to_frame(index=False)
         points = pd.concat(
@@ -109,14 +115,14 @@ class Chart:
         return [(*coded(points[names]), tuple(names)) for names in ([self.over], lines, groups)]
 
 
-def coded(frame: pd.DataFrame) -> tuple[Array, list[tuple[Any, ...]]]:
+def coded(frame: pd.DataFrame) -> tuple[Array, list[tuple[Label, ...]]]:
     """Each row's code, and the distinct rows in their order."""
     rows = list(frame.itertuples(index=False, name=None)) or [()] * len(frame)
     codes = {row: i for i, row in enumerate(dict.fromkeys(rows))}
     return np.array([codes[row] for row in rows]), list(codes)
 
 
-def varying(grid: pd.DataFrame) -> list[Any]:
+def varying(grid: pd.DataFrame) -> list[Label]:
     return [name for name in grid if grid[name].nunique() > 1]
 
 
@@ -125,7 +131,7 @@ def held(grid: pd.DataFrame) -> list[str]:
     return [f"{name} = {text(grid[name].iloc[0])}" for name in grid if name not in varying(grid)]
 
 
-def _spanning(sample: Sample, name: Any, role: str) -> Any:
+def _spanning(sample: Sample, name: Name, role: str) -> Any:
     """Values that span a covariate: its own if they are few."""
     known = sample.covariates()
     if name not in known:

@@ -1,9 +1,9 @@
 """Checks of a fit: against the data, and against a model that assumes less."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from relrisk._errors import NotApplicable, check_fraction, listing
 from relrisk._inference.design_variance import Independent
@@ -11,6 +11,8 @@ from relrisk._numerics.rows import COHORT
 from relrisk._odds_product.design.covariate_grid import covariate_grid
 from relrisk._odds_product.risks.interface import pointwise
 from relrisk._results.interface import fit_of
+from relrisk._results.results import Results
+from relrisk._typing import Options
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas, legend, name_axes, name_ticks
 from relrisk.plot._chart import coded, held, varying
@@ -27,9 +29,9 @@ from relrisk.plot._observed import binned, in_cells
 
 
 def calibration(
-    result: Any,
+    result: Results,
     *,
-    bins: Any = 10,
+    bins: ArrayLike = 10,
     fits: str | Sequence[str] = OURS,
     alpha: float = 0.05,
     ax: Axes = None,
@@ -88,10 +90,10 @@ def calibration(
 
 
 def monotonicity(
-    monotone: Any,
-    gop: Any,
+    monotone: Results,
+    gop: Results,
     *,
-    at: Mapping[Any, Any] | None = None,
+    at: Options | None = None,
     alpha: float = 0.05,
     ax: Axes = None,
 ) -> Axes:
@@ -167,7 +169,7 @@ def monotonicity(
     return ax
 
 
-def _verdict(monotone: Any, gop: Any) -> list[str]:
+def _verdict(monotone: Results, gop: Results) -> list[str]:
     aic = [getattr(result, "aic", np.nan) for result in (monotone, gop)]
     lines = ["AIC: monotone {:.1f}, GOP {:.1f}".format(*aic)] * bool(np.isfinite(aic).all())
     try:

@@ -1,7 +1,6 @@
 """What a fit says of risks, as curves over a covariate or a dose."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,8 @@ from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.risks.interface import pointwise
 from relrisk._odds_product.risks.prediction import new_rows
 from relrisk._results.interface import flag, linear
+from relrisk._results.results import Results
+from relrisk._typing import Chosen, Name, Options, PerRow
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas
 from relrisk.plot._chart import Chart
@@ -27,12 +28,12 @@ from relrisk.plot._fits import (
 
 
 def risks(
-    result: Any,
-    over: Any,
-    by: Any = None,
+    result: Results,
+    over: Name,
+    by: PerRow | None = None,
     *,
-    at: Mapping[Any, Any] | None = None,
-    levels: Any = None,
+    at: Options | None = None,
+    levels: Chosen = None,
     fits: str | Sequence[str] = OURS,
     alpha: float = 0.05,
     ax: Axes = None,
@@ -91,12 +92,12 @@ def risks(
 
 
 def relative_risks(
-    result: Any,
-    over: Any,
-    by: Any = None,
+    result: Results,
+    over: Name,
+    by: PerRow | None = None,
     *,
-    at: Mapping[Any, Any] | None = None,
-    levels: Any = None,
+    at: Options | None = None,
+    levels: Chosen = None,
     alpha: float = 0.05,
     ax: Axes = None,
 ) -> Axes:
@@ -131,11 +132,11 @@ def relative_risks(
 
 
 def odds_products(
-    result: Any,
-    over: Any,
-    by: Any = None,
+    result: Results,
+    over: Name,
+    by: PerRow | None = None,
     *,
-    at: Mapping[Any, Any] | None = None,
+    at: Options | None = None,
     alpha: float = 0.05,
     ax: Axes = None,
 ) -> Axes:

@@ -1,18 +1,19 @@
 """Posterior draws, and the estimates of a Monte Carlo study."""
 
-from typing import Any
-
 import numpy as np
 
 from relrisk._errors import listing, nearest
 from relrisk._odds_product.estimators.bayes.results import BayesResults
 from relrisk._results.interface import fit_of
+from relrisk._results.results import Results
+from relrisk._typing import Chosen, Name
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas, name_axes, name_ticks, row_canvas
 from relrisk.plot._fits import as_list
+from relrisk.simulate import Study
 
 
-def trace(result: Any, name: str | None = None, *, ax: Axes = None) -> Axes:
+def trace(result: Results, name: str | None = None, *, ax: Axes = None) -> Axes:
     """A coefficient's draws in order, with the chains side by side and the mean of each.
 
     Parameters
@@ -52,7 +53,7 @@ def trace(result: Any, name: str | None = None, *, ax: Axes = None) -> Axes:
 
 
 def posterior(
-    result: Any, name: str | None = None, *, alpha: float = 0.05, ax: Axes = None
+    result: Results, name: str | None = None, *, alpha: float = 0.05, ax: Axes = None
 ) -> Axes:
     """A coefficient's posterior, with its mean and its equal-tailed interval.
 
@@ -86,7 +87,7 @@ def posterior(
     return ax
 
 
-def estimates(study: Any, names: Any = None, *, ax: Axes = None) -> Axes:
+def estimates(study: Study, names: Chosen = None, *, ax: Axes = None) -> Axes:
     """A Monte Carlo study's estimates: a histogram for each quantity, with the truth marked.
 
     Beside each are its coverage, its failed runs, and any estimates too far out to draw. The
@@ -115,17 +116,13 @@ def estimates(study: Any, names: Any = None, *, ax: Axes = None) -> Axes:
     >>> [tick.get_text() for tick in ax.get_yticklabels()]
     ['z']
     """
-    from relrisk.simulate import Study
-
     if not isinstance(study, Study):
         raise ValueError(f"plot.estimates needs a simulate.study, not {type(study).__name__}.")
     known = list(study.truth.index)
     names = known if names is None else [_known(name, known) for name in as_list(names)]
-    found, truth, measures = (
-        study.estimates[names],
-        study.truth[names],
-        study.performance.loc[names],
-    )
+    found = study.estimates[names]
+    truth = study.truth[names]
+    measures = study.performance.loc[names]
     # A study measures ratios on the log scale, and that is its only word on which they are.
     ratios = np.allclose(np.log(found.where(found > 0)).std(), measures["sd"], 1e-9, 0, True)
     ratios = ratios and bool((truth > 0).all())
@@ -155,14 +152,14 @@ def estimates(study: Any, names: Any = None, *, ax: Axes = None) -> Axes:
     return ax
 
 
-def _coefficient(result: Any, name: Any, figure: str) -> str:
+def _coefficient(result: Results, name: Name, figure: str) -> str:
     if not isinstance(result, BayesResults):
         raise ValueError(f"plot.{figure} needs the result of fit_bayes.")
     known = list(result.params.index)
     return known[0] if name is None else _known(name, known)
 
 
-def _known(name: Any, known: list[str]) -> str:
+def _known(name: Name, known: list[str]) -> str:
     if name not in known:
         raise ValueError(f"{name!r} is not among {listing(known, 20)}.{nearest(name, known)}")
     return name

@@ -1,15 +1,19 @@
 """What figures ask of a fit: its values on a grid, its peers, and words for its axes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
 from relrisk._compare import PEERS, Peer, fit_peers
 from relrisk._errors import NotApplicable, check_choice
+from relrisk._formulas.outcome import Outcome
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.doubly_robust.results import DoublyRobustResults
 from relrisk._odds_product.risks.results import RiskResults
 from relrisk._results.interface import sample_of
+from relrisk._results.results import Results
+from relrisk._typing import Name
 
 OURS = "relrisk"
 
@@ -18,7 +22,7 @@ def as_list(names: Any) -> list[Any]:
     return list(names) if pd.api.types.is_list_like(names) else [names]
 
 
-def risk_sample(result: Any, figure: str, whole: bool = False) -> Sample:
+def risk_sample(result: Results, figure: str, whole: bool = False) -> Sample:
     """`whole` asks for a model of the risks, and not of the effect alone."""
     if not isinstance(result, RiskResults):
         raise ValueError(
@@ -33,7 +37,7 @@ def risk_sample(result: Any, figure: str, whole: bool = False) -> Sample:
     return sample_of(result)
 
 
-def chosen_fits(result: Any, fits: Any) -> dict[str, Peer | None]:
+def chosen_fits(result: Results, fits: str | Sequence[str]) -> dict[str, Peer | None]:
     """The GLMs that are named, and None for our own fit."""
     names = as_list(fits)
     for name in names or [None]:
@@ -47,11 +51,11 @@ def fit_name(name: str, peer: Peer | None) -> str:
     return f"{name} (did not converge)" if peer and peer.trouble else name
 
 
-def event_name(outcome: Any) -> str:
+def event_name(outcome: Outcome) -> str:
     return outcome.name if outcome.grouped or outcome.labels[1] == 1 else outcome.event
 
 
-def risk_name(outcome: Any) -> str:
+def risk_name(outcome: Outcome) -> str:
     return f"Risk of {event_name(outcome)}"
 
 
@@ -60,5 +64,5 @@ def ratio_name(sample: Sample) -> str:
     return f"Relative risk against {', '.join(treatment.labels)} = {treatment.reference}"
 
 
-def ratio_covariates(sample: Sample) -> list[Any]:
+def ratio_covariates(sample: Sample) -> list[Name]:
     return sample.covariates(1 + sample.spec.difference)

@@ -1,18 +1,19 @@
 """Forest plots."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from relrisk._errors import check_choice, listing
 from relrisk._inference.design_variance import Clusters
 from relrisk._odds_product.estimators.mixed.results import MixedResults
 from relrisk._results.interface import fit_of, sample_of
+from relrisk._results.results import Results
 from relrisk._tables.columns import read_column
-from relrisk._typing import Array
+from relrisk._typing import Array, Chosen, Label, Options
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, name_axes, row_canvas, text
 from relrisk.plot._fits import ratio_name
@@ -75,10 +76,10 @@ def forest(
 
 
 def studies(
-    result: Any,
+    result: Results,
     *,
-    at: Mapping[Any, Any] | None = None,
-    levels: Any = None,
+    at: Options | None = None,
+    levels: Chosen = None,
     alpha: float = 0.05,
     ax: Axes = None,
 ) -> Axes:
@@ -107,7 +108,8 @@ def studies(
     """
     if not isinstance(result, MixedResults):
         raise ValueError("plot.studies needs the result of fit_mixed; for a table, use forest.")
-    options, sample = {"levels": levels, "alpha": alpha}, sample_of(result)
+    options: Options = {"levels": levels, "alpha": alpha}
+    sample = sample_of(result)
     scale = "difference" if sample.spec.difference else "ratio"
     mean = result.risk_differences if sample.spec.difference else result.relative_risks
     own = result.study_effects(**options)
@@ -134,7 +136,7 @@ def studies(
     return ax
 
 
-def _read(table: Any) -> Array:
+def _read(table: pd.DataFrame) -> Array:
     if not isinstance(table, pd.DataFrame) or not set(_COLUMNS) <= set(table.columns):
         has = listing(table.columns) if isinstance(table, pd.DataFrame) else type(table).__name__
         raise ValueError(
@@ -182,7 +184,7 @@ def _row_names(index: pd.Index, skip: int = 0) -> list[tuple[str, ...]]:
     ]
 
 
-def _heading(index: pd.Index, skip: int = 0) -> tuple[Any, ...]:
+def _heading(index: pd.Index, skip: int = 0) -> tuple[Label, ...]:
     return tuple(name for name in index.names[skip:] if name is not None)
 
 
@@ -208,7 +210,7 @@ def _figures(values: Array) -> list[str]:
 
 
 def _draw(
-    ax: Axes, values: Array, scale: str, n_squares: int | None = None, others: Any = ()
+    ax: Axes, values: Array, scale: str, n_squares: int | None = None, others: ArrayLike = ()
 ) -> None:
     """Rows after the squares are diamonds. The axis leaves room for `others` too."""
     null, rows = _SCALES[scale][1], np.arange(values.shape[1])
@@ -234,7 +236,7 @@ def _draw(
             ax.plot(np.full(len(cut), edge), cut, label="beyond", **style)
 
 
-def _crude(result: Any, levels: Any) -> Array:
+def _crude(result: Results, levels: Chosen) -> Array:
     """Each study's unadjusted effect, by level and study, where the rows tell one."""
     sample = sample_of(result)
     treatment, shown = sample.spec.treatment, sample.levels(levels)

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from relrisk._errors import check_choice
+from relrisk._results.results import Results
 from relrisk._typing import Array
 from relrisk.measures import odds_ratio_to_risk_ratio
 from relrisk.plot import _marks as marks
@@ -22,7 +23,9 @@ _VALUES = {
 _MOST_POINTS = 5_000
 
 
-def labbe(risks: Any = None, *, lines: Any = "relative risk", ax: Axes = None) -> Axes:
+def labbe(
+    risks: Results | pd.DataFrame = None, *, lines: Any = "relative risk", ax: Axes = None
+) -> Axes:
     """A L'Abbé plot: the risk with treatment against that without, with lines of equal effect.
 
     Every line of constant relative risk meets every line of constant odds product, once. That is
@@ -129,7 +132,7 @@ def _contour(kind: str, value: float) -> tuple[Array, Array]:
     return special.expit(half + logit), special.expit(half - logit)
 
 
-def _pairs(risks: Any) -> tuple[pd.DataFrame, str]:
+def _pairs(risks: Results | pd.DataFrame) -> tuple[pd.DataFrame, str]:
     """The distinct rows of risks with the reference first, and words for their outcome."""
     of = ""
     if not isinstance(risks, pd.DataFrame):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from relrisk._errors import optional
-from relrisk._typing import Array
+from relrisk._typing import Array, Label
 from relrisk.plot._canvas import Axes, Style, name_ticks, text
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
@@ -65,7 +65,9 @@ def dodges(x: Array, count: int) -> Array:
     return (np.arange(count) - (count - 1) / 2) * gap * min(0.06, 0.6 / count)
 
 
-def band(ax: Axes, x: Array, values: Array, style: Style, label: Any, shade: float = 0.16) -> None:
+def band(
+    ax: Axes, x: Array, values: Array, style: Style, label: Label, shade: float = 0.16
+) -> None:
     """`values` holds the estimates, and the lower and upper limits."""
     # Each marker starts at its own place, so that those of curves that coincide all show.
     start = 0.02 + 0.023 * (len(ax.lines) % 4)
@@ -74,7 +76,7 @@ def band(ax: Axes, x: Array, values: Array, style: Style, label: Any, shade: flo
         ax.fill_between(x, *values[1:], color=style["color"], alpha=shade, linewidth=0)
 
 
-def bars(ax: Axes, x: Array, values: Array, style: Style, label: Any) -> None:
+def bars(ax: Axes, x: Array, values: Array, style: Style, label: Label) -> None:
     ax.plot(x, values[0], label=text(label), **(marked(0) | style))
     ax.vlines(x, *values[1:], color=style["color"], linewidth=0.9, alpha=0.7)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from relrisk._errors import check_count, check_fraction
@@ -15,13 +16,14 @@ from relrisk._inference.design_variance import Independent, Sampling
 from relrisk._numerics.rows import Rows
 from relrisk._study.options import RowOptions
 from relrisk._study.reading import read_study
+from relrisk._study.sampling_designs import SamplingDesign
 from relrisk._study.selection import row_weights
 from relrisk._tables.columns import Column
 from relrisk._tables.groups import crossed_codes, group_codes
 from relrisk._tables.partitions import InMemory
 from relrisk._tables.quantiles import quantiles
 from relrisk._tables.value_counts import refuse_numeric_text, tally
-from relrisk._typing import Array
+from relrisk._typing import Array, Label, Name, PerRow, TableLike
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas, legend, name_axes
 from relrisk.plot._fits import as_list, event_name
@@ -32,17 +34,17 @@ _MOST_BINS = 100
 
 def observed_risks(
     formula: str,
-    data: Any,
-    over: Any = None,
-    by: Any = None,
+    data: TableLike,
+    over: Name = None,
+    by: PerRow | None = None,
     *,
-    bins: Any = 5,
+    bins: ArrayLike = 5,
     smooth: float | None = None,
-    event: Any = None,
-    weights: Any = None,
-    freq_weights: Any = None,
-    sampling: Any = None,
-    subset: Any = None,
+    event: Label = None,
+    weights: PerRow | None = None,
+    freq_weights: PerRow | None = None,
+    sampling: SamplingDesign | None = None,
+    subset: PerRow | None = None,
     missing: str = "drop",
     alpha: float = 0.05,
     ax: Axes = None,
@@ -87,10 +89,8 @@ def observed_risks(
     if smooth is not None and (isinstance(smooth, bool) or not 0 < smooth < np.inf):
         raise ValueError(f"smooth must be a distance along x, above 0, not {smooth!r}.")
     options, variables = RowOptions.among(locals()), Variables(formula, data)
-    codes, groupings = (
-        variables.treatment("over= or by= for each of {}"),
-        [] if by is None else as_list(by),
-    )
+    codes = variables.treatment("over= or by= for each of {}")
+    groupings = [] if by is None else as_list(by)
     study = read_study(variables, options, codes, [over] * (over is not None) + groupings)
     outcome, selection = study.outcome, study.selection
     table = selection.table("plot.observed_risks")
@@ -226,7 +226,7 @@ def _is_continuous(column: Column) -> bool:
     return column.kind == "numbers" and not tally(column, None, MOST_DOSES).complete
 
 
-def _categories(column: Column) -> tuple[Any, list[Any] | None]:
+def _categories(column: Column) -> tuple[Any, list[Label] | None]:
     """Codes and labels; or nothing, if the column is continuous."""
     if _is_continuous(column):
         return None, None

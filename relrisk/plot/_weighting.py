@@ -1,18 +1,18 @@
 """Checks of a marginal structural model's weights."""
 
-from typing import Any
-
 import numpy as np
 
 from relrisk._msm.results import MSMResults, used_weights
 from relrisk._results.interface import sample_of
+from relrisk._results.results import Results
+from relrisk._typing import Chosen
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, legend, name_axes, row_canvas, text
 
 _IMBALANCE = 0.1  # the usual bound on a standardized difference (Austin 2009)
 
 
-def weights(result: Any, *, ax: Axes = None) -> Axes:
+def weights(result: Results, *, ax: Axes = None) -> Axes:
     """The inverse probability weights in each regime: their histogram, range and median.
 
     Parameters
@@ -55,7 +55,7 @@ def weights(result: Any, *, ax: Axes = None) -> Axes:
     return ax
 
 
-def balance(result: Any, covariates: Any = None, *, ax: Axes = None) -> Axes:
+def balance(result: Results, covariates: Chosen = None, *, ax: Axes = None) -> Axes:
     """Standardized mean differences before and after weighting, with lines at ±0.1.
 
     Parameters
@@ -100,6 +100,6 @@ def balance(result: Any, covariates: Any = None, *, ax: Axes = None) -> Axes:
     return ax
 
 
-def _check(result: Any, figure: str) -> None:
+def _check(result: Results, figure: str) -> None:
     if not isinstance(result, MSMResults):
         raise ValueError(f"plot.{figure} needs the fit of an MSM, not {type(result).__name__}.")

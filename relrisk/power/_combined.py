@@ -17,7 +17,7 @@ from relrisk._odds_product.likelihoods.cohort import Cohort
 from relrisk._odds_product.likelihoods.combined import Combined
 from relrisk._tables.data_source import DataSource, as_frame
 from relrisk._tables.table import Reader
-from relrisk._typing import Array
+from relrisk._typing import Array, Name, Numbers, TableLike
 from relrisk.parameterization import to_risks
 from relrisk.power._significance import Test
 from relrisk.power._solve import Study, solve
@@ -29,7 +29,9 @@ _FEW_CASES = 5
 class _CohortAndSample(Study):
     """`slopes` holds those of the log relative risk, the log odds product and the propensity."""
 
-    def __init__(self, covariates: Any, slopes: dict[str, dict[Any, float]], term: Any) -> None:
+    def __init__(
+        self, covariates: TableLike, slopes: dict[str, dict[Any, float]], term: Name
+    ) -> None:
         columns, n_rows = _read(covariates, [name for own in slopes.values() for name in own])
         designs = tuple(
             np.array([np.ones(n_rows), *(columns[name] for name in own)]) for own in slopes.values()
@@ -95,7 +97,7 @@ class _CohortAndSample(Study):
         return (self.gradient @ axes) ** 2, worth, risk.mean()
 
 
-def _read(covariates: Any, names: list[Any]) -> tuple[dict[Any, Array], int]:
+def _read(covariates: TableLike, names: list[Any]) -> tuple[dict[Any, Array], int]:
     if covariates is None and not names:
         return {}, 1
     if covariates is None or not names:
@@ -118,23 +120,23 @@ def _slopes(role: str, given: Any) -> dict[Any, float]:
 
 
 def combined(
-    ratio: Any = None,
-    cohort: Any = None,
-    cases: Any = None,
-    power: Any = None,
+    ratio: Numbers | None = None,
+    cohort: Numbers | None = None,
+    cases: Numbers | None = None,
+    power: Numbers | None = None,
     *,
-    baseline_risk: Any,
-    exposed: Any = 0.5,
-    controls_per_case: Any = 1,
-    covariates: Any = None,
+    baseline_risk: Numbers,
+    exposed: Numbers = 0.5,
+    controls_per_case: Numbers = 1,
+    covariates: TableLike | None = None,
     rr: Mapping[Any, float] | None = None,
     nuisance: Mapping[Any, float] | None = None,
     propensity: Mapping[Any, float] | None = None,
-    term: Any = None,
-    alpha: Any = 0.05,
+    term: Name = None,
+    alpha: Numbers = 0.05,
     alternative: str = "two-sided",
-    width: Any = False,
-) -> Any:
+    width: Numbers = False,
+) -> float | Array:
     """Plan a cohort and a case-control sample that `CombinedCohortCaseControl` will fit together.
 
     The power is that of the Wald test for a binary exposure, from the expected information. Leave

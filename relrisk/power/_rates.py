@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from relrisk._errors import check_choice
-from relrisk._typing import Array
+from relrisk._typing import Array, Numbers
 from relrisk.power._significance import Test
 from relrisk.power._solve import Study, first_exact_size, solve
 
@@ -18,7 +18,7 @@ _AT_ONCE = np.arange(500)  # counts, in the search for an exact size
 class _Standardized(Study):
     method: str
 
-    def power(self, test: Test, ratio: float, expected: Any, slack: int = 0) -> Any:
+    def power(self, test: Test, ratio: float, expected: float | Array, slack: int = 0) -> Any:
         if self.method == "exact":
             return test.exact(stats.poisson, (expected,), (ratio * expected,), slack)
         return test.normal(np.sqrt(expected) * (np.sqrt(ratio) - 1), 0.5, 0.5)
@@ -30,7 +30,7 @@ class _Standardized(Study):
         if self.method != "exact":
             return super().least_size(test, target, size, values)
 
-        def power(expected: Any, slack: int = 0) -> Any:
+        def power(expected: float | Array, slack: int = 0) -> Any:
             return self.power(test, values["ratio"], np.maximum(expected, 1e-300), slack)
 
         def steps(start: float) -> Array:
@@ -55,7 +55,9 @@ class _TwoRates(Study):
 
     method: str
 
-    def power(self, test: Test, ratio: float, events: Any, exposed: float, slack: int = 0) -> Any:
+    def power(
+        self, test: Test, ratio: float, events: float | Array, exposed: float, slack: int = 0
+    ) -> Any:
         share, rest = _shares(ratio, exposed)
         if self.method == "exact":
             if np.any(events % 1):
@@ -75,7 +77,7 @@ class _TwoRates(Study):
         if self.method != "exact":
             return super().least_size(test, target, size, values)
 
-        def power(events: Any, slack: int) -> Any:
+        def power(events: float | Array, slack: int) -> Any:
             return self.power(test, events=events, slack=slack, **values)
 
         return first_exact_size(power, target, size, lambda start: start + 1 + _AT_ONCE)[1]
@@ -87,22 +89,22 @@ def _shares(ratio: float, exposed: float) -> tuple[float, float]:
     return ratio * exposed / total, (1 - exposed) / total
 
 
-def _check_method(method: str, choices: tuple[str, ...], width: Any) -> None:
+def _check_method(method: str, choices: tuple[str, ...], width: Numbers) -> None:
     check_choice("method", method, choices)
     if width is not False and method != choices[0]:
         raise ValueError(f"A width is that of Wald's interval, so it has no method={method!r}.")
 
 
 def smr(
-    ratio: Any = None,
-    expected: Any = None,
-    power: Any = None,
+    ratio: Numbers | None = None,
+    expected: Numbers | None = None,
+    power: Numbers | None = None,
     *,
-    alpha: Any = 0.05,
+    alpha: Numbers = 0.05,
     alternative: str = "two-sided",
     method: str = "normal",
-    width: Any = False,
-) -> Any:
+    width: Numbers = False,
+) -> float | Array:
     """Plan the comparison of a cohort's cases with those expected at known rates.
 
     Leave one of `ratio`, `expected` and `power` as None. Arrays are broadcast together.
@@ -151,16 +153,16 @@ def smr(
 
 
 def two_rates(
-    ratio: Any = None,
-    events: Any = None,
-    power: Any = None,
+    ratio: Numbers | None = None,
+    events: Numbers | None = None,
+    power: Numbers | None = None,
     *,
-    exposed: Any = 0.5,
-    alpha: Any = 0.05,
+    exposed: Numbers = 0.5,
+    alpha: Numbers = 0.05,
     alternative: str = "two-sided",
     method: str = "normal",
-    width: Any = False,
-) -> Any:
+    width: Numbers = False,
+) -> float | Array:
     """Plan the comparison of two rates, given the number of events in both groups together.
 
     Leave one of `ratio`, `events` and `power` as None. Arrays are broadcast together.

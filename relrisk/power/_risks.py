@@ -1,9 +1,8 @@
 """A cohort study or trial that compares two risks."""
 
-from typing import Any
-
 import numpy as np
 
+from relrisk._typing import Array, Numbers
 from relrisk.power._significance import Test
 from relrisk.power._solve import Study, solve
 
@@ -24,16 +23,16 @@ class _TwoRisks(Study):
 
 
 def two_risks(
-    ratio: Any = None,
-    nobs: Any = None,
-    power: Any = None,
+    ratio: Numbers | None = None,
+    nobs: Numbers | None = None,
+    power: Numbers | None = None,
     *,
-    baseline_risk: Any,
-    exposed: Any = 0.5,
-    alpha: Any = 0.05,
+    baseline_risk: Numbers,
+    exposed: Numbers = 0.5,
+    alpha: Numbers = 0.05,
     alternative: str = "two-sided",
-    width: Any = False,
-) -> Any:
+    width: Numbers = False,
+) -> float | Array:
     """Plan the comparison of two risks by Pearson's chi-squared test, in its normal approximation.
 
     Leave one of `ratio`, `nobs` and `power` as None. Arrays are broadcast together.

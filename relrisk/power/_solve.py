@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from relrisk._errors import check_choice, listing
-from relrisk._typing import Array
+from relrisk._typing import Array, Numbers
 from relrisk.power._significance import Test
 
 _FRACTIONS = ("power", "alpha", "exposed", "baseline_risk")
@@ -38,8 +38,8 @@ class Study:
 def solve(
     study: Study,
     unknowns: dict[str, Any],
-    power: Any,
-    width: Any,
+    power: Numbers | None,
+    width: Numbers | None,
     alternative: str,
     **settings: Any,
 ) -> Any:

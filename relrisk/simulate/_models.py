@@ -13,9 +13,10 @@ from scipy import special
 from relrisk._errors import listing
 from relrisk._formulas.treatment import by_variable, labelled
 from relrisk._tables.data_source import unknown_column
-from relrisk._typing import Array
+from relrisk._typing import Array, Label
 from relrisk.parameterization._surface import DifferenceSurface, RatioSurface, simplex
 
+Coefficients = float | Mapping[Any, Any]  # an intercept, or by term (and by level)
 Cell = tuple[Any, ...]  # a value of each of the treatment's variables
 
 
@@ -45,7 +46,7 @@ def as_cell(level: Any) -> Cell:
     return level if isinstance(level, tuple) else (level,)
 
 
-def _coefficients(given: Any, role: str) -> dict[str, float]:
+def _coefficients(given: Coefficients, role: str) -> dict[str, float]:
     terms = dict(given.items()) if hasattr(given, "items") else {"Intercept": given}
     for value in terms.values():
         if not isinstance(value, int | float | np.number) or not np.isfinite(value):
@@ -78,7 +79,7 @@ def _column(table: pd.DataFrame, name: str) -> Array:
     return values
 
 
-def _predictor(table: pd.DataFrame, given: Any, role: str) -> Array:
+def _predictor(table: pd.DataFrame, given: Coefficients, role: str) -> Array:
     total = np.zeros(len(table))
     for term, value in _coefficients(given, role).items():
         factors = [] if term == "Intercept" else [term] if term in table else term.split(":")
@@ -98,9 +99,9 @@ def _named(effects: Mapping[str, Any]) -> dict[str, float]:
 def categorical(
     table: pd.DataFrame,
     treatment: str,
-    effects: Any,
-    nuisance: Any,
-    reference: Any,
+    effects: Mapping[Any, Any],
+    nuisance: Coefficients,
+    reference: Label,
     difference: bool = False,
 ) -> Model:
     """`effects` has the terms of each level but the reference."""
@@ -137,8 +138,8 @@ def categorical(
 def monotone(
     table: pd.DataFrame,
     treatment: str,
-    effects: Any,
-    nuisance: Any,
+    effects: Coefficients,
+    nuisance: Coefficients,
     doses: Any,
     bounds: Any,
     reference: Any,

@@ -1,7 +1,7 @@
 """A population with known risks, and samples from it."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,9 @@ import pandas as pd
 from relrisk._errors import NotApplicable, check_count
 from relrisk._formulas.treatment import by_variable
 from relrisk._tables.data_source import aligned, as_frame, unknown_column
-from relrisk._typing import Array
+from relrisk._typing import Array, Bounds, Label, Numbers, Seed, TableLike
 from relrisk.simulate import _models
+from relrisk.simulate._models import Coefficients
 
 
 class Population:
@@ -46,7 +47,13 @@ class Population:
     _model: _models.Model | None = None
 
     def __init__(
-        self, people: Any, risk: Any, share: Any = None, *, treatment: str = "z", outcome: str = "y"
+        self,
+        people: TableLike,
+        risk: Numbers | str,
+        share: Numbers | str | None = None,
+        *,
+        treatment: str = "z",
+        outcome: str = "y",
     ) -> None:
         table = as_frame(people)
         self._risk = _by_row(table, risk, "risk", 1)
@@ -63,11 +70,11 @@ class Population:
     @classmethod
     def binary(
         cls,
-        covariates: Any = None,
+        covariates: TableLike | None = None,
         *,
-        rr: Any = None,
-        rd: Any = None,
-        nuisance: Any,
+        rr: Coefficients | None = None,
+        rd: Coefficients | None = None,
+        nuisance: Coefficients,
         propensity: Any = None,
         treatment: str = "z",
         outcome: str = "y",
@@ -111,14 +118,14 @@ class Population:
     @classmethod
     def monotone(
         cls,
-        covariates: Any = None,
+        covariates: TableLike | None = None,
         *,
-        rr: Any,
-        nuisance: Any,
+        rr: Coefficients,
+        nuisance: Coefficients,
         doses: Any = None,
         propensity: Mapping[Any, Any] | None = None,
-        bounds: Any = None,
-        reference: Any = None,
+        bounds: Bounds | None = None,
+        reference: Label = None,
         treatment: str = "z",
         outcome: str = "y",
     ) -> "Population":
@@ -159,12 +166,12 @@ class Population:
     @classmethod
     def gop(
         cls,
-        covariates: Any = None,
+        covariates: TableLike | None = None,
         *,
         rr: Mapping[Any, Any],
-        nuisance: Any,
+        nuisance: Coefficients,
         propensity: Mapping[Any, Any] | None = None,
-        reference: Any = 0,
+        reference: Label = 0,
         treatment: str = "z",
         outcome: str = "y",
     ) -> "Population":
@@ -211,7 +218,7 @@ class Population:
         """The true effect coefficients, named as a fit names them."""
         return pd.Series(self._known().params)
 
-    def standardize(self, levels: Any = None) -> dict[str, pd.Series]:
+    def standardize(self, levels: Iterable[Label] | None = None) -> dict[str, pd.Series]:
         """The true values of what a fit's `standardize` estimates.
 
         Parameters
@@ -246,7 +253,7 @@ class Population:
         base, others = risks.iloc[0], risks.iloc[1:]
         return {"risks": risks, "ratios": others / base, "differences": others - base}
 
-    def cohort(self, n: int, seed: Any = None, *, grouped: bool = False) -> pd.DataFrame:
+    def cohort(self, n: int, seed: Seed = None, *, grouped: bool = False) -> pd.DataFrame:
         """People drawn at random.
 
         Parameters
@@ -279,7 +286,7 @@ class Population:
         return sample if grouped else sample.take(rng.permutation(n)).reset_index(drop=True)
 
     def case_control(
-        self, cases: int, controls: int, seed: Any = None, *, grouped: bool = False
+        self, cases: int, controls: int, seed: Seed = None, *, grouped: bool = False
     ) -> pd.DataFrame:
         """People drawn at random from those who have the event, and from those who have not.
 
@@ -308,7 +315,7 @@ class Population:
     def two_phase(
         self,
         cohort: Any,
-        seed: Any = None,
+        seed: Seed = None,
         *,
         cases: int | None = None,
         controls: int | None = None,
@@ -400,7 +407,7 @@ class Population:
         return sample.assign(count=np.concatenate(counts)) if grouped else sample
 
 
-def _covariates(covariates: Any) -> pd.DataFrame:
+def _covariates(covariates: TableLike) -> pd.DataFrame:
     table = pd.DataFrame(index=range(1)) if covariates is None else as_frame(covariates)
     if not len(table):
         raise ValueError("covariates has no rows; leave it out for a model with none.")

@@ -10,6 +10,7 @@ from relrisk._errors import listing
 from relrisk._results.interface import fit_of
 from relrisk._results.results import Results
 from relrisk._results.standardized import Standardized
+from relrisk._typing import Label
 
 _COLUMNS = ["estimate", "std_err", "lower", "upper"]
 
@@ -25,7 +26,7 @@ class Found(NamedTuple):
     scale: str = "linear"
 
 
-def _name(prefix: str, label: Any) -> str:
+def _name(prefix: str, label: Label) -> str:
     parts = label if isinstance(label, tuple) else (label,)
     whole = (int(p) if isinstance(p, float) and p.is_integer() else p for p in parts)
     return prefix + ", ".join(map(str, whole))

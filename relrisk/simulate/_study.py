@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparatio
 from relrisk._errors import check_count, check_fraction, listing
 from relrisk._numerics.parallel import draw_seeds, run_seeded
 from relrisk._results.summary import Grid, Summarized, Summary, number
-from relrisk._typing import Array
+from relrisk._typing import Array, Seed
 from relrisk.simulate._quantities import Found, quantities, true_values
 
 # What a fit raises of a sample that it cannot use. Anything else is a fault in the analysis.
@@ -88,7 +88,7 @@ def study(
     truth: Any,
     *,
     n_runs: int = 1000,
-    seed: Any = None,
+    seed: Seed = None,
     n_jobs: int | None = None,
     alpha: float = 0.05,
 ) -> Study:

@@ -9,11 +9,12 @@ import pandas as pd
 from relrisk._errors import listing, nearest
 from relrisk._odds_product.design.sample import Sample
 from relrisk._tables.data_source import as_frame
+from relrisk._typing import Label, Name, TableLike
 
 MOST_COMBINATIONS = 1_000_000
 
 
-def covariate_grid(sample: Sample, at: Any, needed: list[Any]) -> pd.DataFrame:
+def covariate_grid(sample: Sample, at: TableLike, needed: list[Name]) -> pd.DataFrame:
     """Each combination of `at`, by each category or the median of what it leaves out."""
     known = sample.covariates(3)
     if at is None or isinstance(at, Mapping):
@@ -53,5 +54,5 @@ def covariate_grid(sample: Sample, at: Any, needed: list[Any]) -> pd.DataFrame:
     return grid
 
 
-def _values(values: Any) -> list[Any]:
+def _values(values: Any) -> list[Label]:
     return list(values) if pd.api.types.is_list_like(values) else [values]

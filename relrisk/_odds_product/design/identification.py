@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from relrisk._numerics.basis import Basis, involved
 from relrisk._numerics.likelihood import chain_rows
 from relrisk._numerics.rows import CASE_CONTROL, Rows
 from relrisk._odds_product.design.spec import Spec
-from relrisk._typing import Array
+from relrisk._typing import Array, Totals
 
 
 def _null_space(gram: Array, scale: float) -> Array:
@@ -31,7 +30,7 @@ def check_contrasts(spec: Spec, basis: Basis, rows: Rows) -> None:
     effects, cohort = spec.blocks[0], spec.cohort
     spread = basis.spread[: cohort.widths[0] * len(basis.whiteners[0]), effects]
 
-    def work(block: Rows) -> tuple[Any, ...]:
+    def work(block: Rows) -> Totals:
         if block.kind is not None and block.level is not None:
             block = block.take(np.flatnonzero(block.level >= 0))
         slopes = chain_rows(block.designs[:1], cohort.widths[:1], cohort.own(block))
@@ -66,7 +65,7 @@ def check_population(spec: Spec, basis: Basis, rows: Rows, counts: Array) -> Non
     if not counts[CASE_CONTROL].any():
         return
 
-    def work(block: Rows) -> tuple[Any, ...]:
+    def work(block: Rows) -> Totals:
         chosen = replace(block, weight=np.where(block.kind == CASE_CONTROL, 0.0, 1.0))
         return len(block), *(np.dot(chosen.weigh(x), x.T) for x in block.designs[:2])
 

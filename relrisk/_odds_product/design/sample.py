@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +25,7 @@ from relrisk._tables.partitions import Partitions
 from relrisk._tables.quantiles import quantiles
 from relrisk._tables.table import DESIGNS, Reader, Table
 from relrisk._tables.value_counts import merge, tally
-from relrisk._typing import Array, TableLike
+from relrisk._typing import Array, Chosen, Label, Name, PerRow, TableLike
 
 
 @record("sample")
@@ -37,7 +36,7 @@ class Sample:
     basis: Basis
     counts: Array  # of people, by design and outcome
     # Where tables of effects are read by default; each is found when it is first needed.
-    typical: dict[Any, tuple[Any, ...]]  # each covariate's categories, or its median
+    typical: dict[Name, tuple[Label, ...]]  # each covariate's categories, or its median
     quartiles: dict[str, tuple[float, ...]]  # of each continuous dose
 
     @property
@@ -60,7 +59,9 @@ class Sample:
     def arrays(self, table: Table) -> Rows:
         return whitened(self.basis, self.spec.rows(self.selection.census, table))
 
-    def labelled(self, by: Any = None, cluster: Any = None) -> tuple[Rows, pd.Index | None]:
+    def labelled(
+        self, by: PerRow | None = None, cluster: Name = None
+    ) -> tuple[Rows, pd.Index | None]:
         """The rows with their subgroups, and the subgroups' labels.
 
         A Dask table's rows carry their clusters too, which are named here.
@@ -70,6 +71,7 @@ class Sample:
         if not self.selection.is_distributed:
             codes, labels = self.selection.groups(by, "by")
             return replace(self.rows, group=codes), labels
+        assert self.selection.reader is not None
         # A fresh sample, since the tasks must not carry the table.
         arrays = Sample(
             self.spec, self.selection.detached(), self.basis, self.counts, {}, {}
@@ -104,14 +106,14 @@ class Sample:
             effects[:, self.rows.level < 0] = np.nan
         return np.vstack([effects, spec.nuisance.build(table)]).T
 
-    def covariates(self, n_designs: int = 2) -> list[Any]:
+    def covariates(self, n_designs: int = 2) -> list[Name]:
         designs = self.spec.designs[:n_designs]
         return list(dict.fromkeys(name for design in designs for name in design.columns))
 
-    def levels(self, chosen: Any = None) -> Levels:
+    def levels(self, chosen: Chosen = None) -> Levels:
         return self.spec.treatment.levels(chosen, self._quartiles)
 
-    def typical_values(self, name: Any) -> tuple[Any, ...]:
+    def typical_values(self, name: Name) -> tuple[Label, ...]:
         if name not in self.typical:
             self.typical[name] = _typical(name, self.spec.designs, self.selection.parts("at="))
         return self.typical[name]
@@ -200,7 +202,7 @@ def _count(rows: Rows) -> Array:
     return np.bincount(cells, rows.count, 2 * len(DESIGNS)).reshape(-1, 2).astype(float)
 
 
-def _typical(name: Any, designs: Sequence[Design], tables: Partitions) -> tuple[Any, ...]:
+def _typical(name: Name, designs: Sequence[Design], tables: Partitions) -> tuple[Label, ...]:
     for factor in (factor for design in designs for factor in design.factors.values()):
         if factor.levels and factor.expression.is_column and factor.expression.columns == (name,):
             return factor.levels

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from relrisk._study.reading import measured, read_study
 from relrisk._study.selection import Census, Selection, row_weights
 from relrisk._tables.table import Table
 from relrisk._tables.value_counts import MOST_COLUMNS
-from relrisk._typing import Array, TableLike
+from relrisk._typing import Array, Name, TableLike
 
 
 @record("spec")
@@ -35,7 +34,7 @@ class Spec:
     nuisance: Design
     propensity: Design
     difference: bool  # whether the effect is the arctanh risk difference
-    design: Any = None  # the column of study designs, in the combined model
+    design: Name = None  # the column of study designs, in the combined model
 
     @property
     def combined(self) -> bool:

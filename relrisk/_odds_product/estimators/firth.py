@@ -5,13 +5,13 @@ equation.
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from relrisk._errors import check_count
 from relrisk._inference.bootstrap import Refit
 from relrisk._inference.covariance import invert
+from relrisk._inference.design_variance import Sampling
 from relrisk._inference.maximum import at_root, find_maximum, with_covariance
 from relrisk._inference.starts import default_starts
 from relrisk._numerics.likelihood import Likelihood, chain_total, split
@@ -24,7 +24,7 @@ from relrisk._odds_product.risks.results import RiskResults
 from relrisk._records import record
 from relrisk._results.results import Fit
 from relrisk._study.covariance_choice import choose_covariance
-from relrisk._typing import Array, Options
+from relrisk._typing import Array, Options, Totals
 from relrisk.parameterization._surface import outer
 
 
@@ -49,7 +49,7 @@ def adjusted_score(likelihood: Likelihood, params: Array) -> tuple[Array, Array]
     inverse = invert(information)
     by_slope = spread @ inverse @ spread.T
 
-    def work(rows: Rows) -> tuple[Any, ...]:
+    def work(rows: Rows) -> Totals:
         surface, position = family.surface(likelihood.predictors(params, rows)), family.own(rows)
         gradient, odds = surface.gradient(position), surface.risk(position).odds
         curvature = outer(gradient, odds) + surface.hessian(position, odds)
@@ -123,7 +123,7 @@ def fit_firth(sample: Sample, cov_type: str | None, cov_kwds: Options | None, ma
 class FirthResults(RiskResults):
     """The bias-reduced fit of an odds-product model."""
 
-    def _refit(self, sampling: Any) -> Refit:
+    def _refit(self, sampling: Sampling) -> Refit:
         solve = partial(_refit_firth, self._sample.likelihood.on(None), self._fit.estimate.params)
         return Refit(solve, self._sample.rows, sampling)
 

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from relrisk._errors import check_choice, check_count
 from relrisk._inference.bootstrap import Refit
 from relrisk._inference.covariance import Covariance
+from relrisk._inference.design_variance import Sampling
 from relrisk._inference.estimate import Estimate
 from relrisk._inference.maximum import examine, find_maximum, with_covariance
 from relrisk._inference.starts import default_starts
@@ -21,7 +21,7 @@ from relrisk._odds_product.risks.results import RiskResults
 from relrisk._records import record
 from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.likelihood import LikelihoodResults
-from relrisk._results.results import Fit
+from relrisk._results.results import Fit, Results
 from relrisk._study.covariance_choice import choose_covariance
 from relrisk._typing import Array, Options
 
@@ -80,12 +80,12 @@ class MaximumLikelihoodResults(LikelihoodResults, RiskResults):
         start[:n_effects] = 0
         return maximize_along(likelihood, start, np.eye(len(start))[:, n_effects:]).terms.value
 
-    def _contains(self, restricted: Any) -> bool:
+    def _contains(self, restricted: Results) -> bool:
         return type(restricted) is MaximumLikelihoodResults and is_nested(
             restricted._sample, self._sample
         )
 
-    def _refit(self, sampling: Any) -> Refit:
+    def _refit(self, sampling: Sampling) -> Refit:
         # Where another peak is nearly as high, it will be the higher in some resamples.
         alone = self.converged and len(default_starts(self._sample.likelihood)) == 1
         start = self._fit.estimate.params if alone else None
@@ -95,7 +95,7 @@ class MaximumLikelihoodResults(LikelihoodResults, RiskResults):
 
 
 def refit_maximum(
-    likelihood: Likelihood, start: Any, effects: Array, rows: Rows, drawn: Array
+    likelihood: Likelihood, start: Array | None, effects: Array, rows: Rows, drawn: Array
 ) -> Array | None:
     """A resample's estimate, unless one of the `effects` diverges."""
     found = find_maximum(likelihood.on(rows.reweighted(drawn)), start)

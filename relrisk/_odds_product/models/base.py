@@ -1,18 +1,22 @@
 """What the four odds-product models share."""
 
-from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
 from relrisk._errors import NotApplicable, listing
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._inference.covariance import Covariance
+from relrisk._inference.design_variance import Scores
 from relrisk._inference.estimate import Estimate
+from relrisk._numerics.likelihood import Want
 from relrisk._odds_product.design.sample import Sample, read_sample
 from relrisk._odds_product.estimators.bayes.fit import fit_bayes
+from relrisk._odds_product.estimators.bayes.priors import Prior
 from relrisk._odds_product.estimators.bayes.results import BayesResults
 from relrisk._odds_product.estimators.maximum_likelihood import (
     MaximumLikelihoodResults,
@@ -25,7 +29,7 @@ from relrisk._results.coefficients import Block
 from relrisk._results.model import M, Model
 from relrisk._study.arrays import Assembly
 from relrisk._study.options import RowOptions
-from relrisk._typing import Array, Options
+from relrisk._typing import Array, Options, PerRow, Seed, TableLike
 
 
 class OddsProductModel(Model, GenericLikelihoodModel):
@@ -43,7 +47,7 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         return cls._of(read_sample(formula, arguments["data"], formulas, coding, options), formula)
 
     def _read_arrays(
-        self, endog: Any, treatment: Any, exogs: Mapping[str, Any], coding: Coding, **options: Any
+        self, endog: ArrayLike, treatment: ArrayLike, exogs: Options, coding: Coding, **options: Any
     ) -> None:
         table = Assembly(endog)
         outcome = " + ".join(table.variables(endog, "endog", "y", ("cases", "noncases")))
@@ -62,12 +66,12 @@ class OddsProductModel(Model, GenericLikelihoodModel):
     def fit(
         self,
         cov_type: str = "HC0",
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_kwds: Options | None = None,
         method: str = "newton",
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         maxiter: int | None = None,
         *,
-        disp: Any = None,
+        disp: object = None,
     ) -> MaximumLikelihoodResults:
         """Maximum likelihood.
 
@@ -109,12 +113,12 @@ class OddsProductModel(Model, GenericLikelihoodModel):
 
     def fit_bayes(
         self,
-        prior_mean: Any = None,
-        prior_scale: Any = None,
+        prior_mean: Prior = None,
+        prior_scale: Prior = None,
         draws: int = 4000,
         chains: int = 4,
         sampler: str = "block",
-        seed: Any = None,
+        seed: Seed = None,
         *,
         warmup: int = 1000,
     ) -> BayesResults:
@@ -158,7 +162,7 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         fit = fit_bayes(self._sample, prior_mean, prior_scale, draws, chains, sampler, seed, warmup)
         return BayesResults(self, fit)
 
-    def fit_mixed(self, groups: Any, random: str = "rr") -> MixedResults:
+    def fit_mixed(self, groups: PerRow, random: str = "rr") -> MixedResults:
         """A normal random intercept by study (Yin 2020, §5.6), by adaptive quadrature.
 
         Parameters
@@ -186,31 +190,31 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         """
         return MixedResults(self, fit_mixed(self._sample, groups, random))
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood of the coefficients, in the order of `exog_names`."""
         return self._sample.likelihood.evaluate(self._working(params), "value").value
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: ArrayLike) -> Array:
         """The gradient of `loglike`."""
         score = self._sample.likelihood.evaluate(self._working(params), "score").score
         return score @ self._sample.basis.to_working
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: ArrayLike) -> Array:
         """The second derivatives of `loglike`."""
         return -self._named_information(params, "observed")
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: ArrayLike) -> Array:
         """The expected information."""
         return self._named_information(params, "expected")
 
-    def loglikeobs(self, params: Any) -> Array:
+    def loglikeobs(self, params: ArrayLike) -> Array:
         """Each used row's part of `loglike`, its weight included."""
         likelihood, working = self._sample.likelihood, self._working(params)
         return self._by_row(
             "loglikeobs", lambda rows: likelihood.terms(working, rows, "value").value
         )
 
-    def score_obs(self, params: Any) -> Array:
+    def score_obs(self, params: ArrayLike) -> Array:
         """Each used row's part of `score`, a row each."""
         likelihood, working = self._sample.likelihood, self._working(params)
         to_named = (likelihood.spread @ self._sample.basis.to_working).T
@@ -218,14 +222,16 @@ class OddsProductModel(Model, GenericLikelihoodModel):
             "score_obs", lambda rows: to_named @ likelihood.slope_scores(working, rows)
         ).T
 
-    def predict(self, params: Any, data: Any = None, which: str = "risk") -> Any:
+    def predict(
+        self, params: ArrayLike, data: TableLike | None = None, which: str = "risk"
+    ) -> pd.Series | pd.DataFrame:
         """What a result's `predict` gives, at any coefficients."""
         working = self._working(params)
         estimate = Estimate(working, np.zeros((len(working), 0)), True, 0)
         fit = named_fit(self._sample, "given coefficients", estimate, Covariance("none", None))
         return MaximumLikelihoodResults(self, fit).predict(data, which)
 
-    def hessian_factor(self, *args: Any, **kwargs: Any) -> Any:
+    def hessian_factor(self, *args: object, **kwargs: object) -> NoReturn:
         """Not offered."""
         raise NotApplicable(
             "A row has several linear predictors, so its Hessian has no one factor."
@@ -260,7 +266,7 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         """The number of people, less that of coefficients."""
         return self._selection.census.nobs - self.nparams
 
-    def _named_information(self, params: Any, want: Any) -> Array:
+    def _named_information(self, params: ArrayLike, want: Want) -> Array:
         to_working = self._sample.basis.to_working
         return (
             to_working.T
@@ -268,7 +274,7 @@ class OddsProductModel(Model, GenericLikelihoodModel):
             @ to_working
         )
 
-    def _by_row(self, what: str, work: Any) -> Array:
+    def _by_row(self, what: str, work: Scores) -> Array:
         firsts, rows = self._selection.table(what).firsts(), self._sample.rows
         values = rows.weigh(rows.stack(work, self.nparams))
         return values if len(firsts) == len(rows) else np.add.reduceat(values, firsts, axis=-1)

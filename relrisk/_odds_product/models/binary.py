@@ -2,9 +2,13 @@
 
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._odds_product.models.cohort import CohortModel
 from relrisk._records import record
+from relrisk._study.sampling_designs import SamplingDesign
+from relrisk._typing import Label, PerRow, TableLike
 
 
 @record("binary")
@@ -34,14 +38,14 @@ class BinaryOP(CohortModel):
 
     def __init__(
         self,
-        endog: Any,
-        treatment: Any,
-        exog_rr: Any = None,
-        exog_nuisance: Any = None,
-        exog_propensity: Any = None,
+        endog: ArrayLike,
+        treatment: ArrayLike,
+        exog_rr: ArrayLike | None = None,
+        exog_nuisance: ArrayLike | None = None,
+        exog_propensity: ArrayLike | None = None,
         *,
-        exog_rd: Any = None,
-        reference: Any = None,
+        exog_rd: ArrayLike | None = None,
+        reference: Label = None,
         **options: Any,
     ) -> None:
         if exog_rr is not None and exog_rd is not None:
@@ -54,18 +58,18 @@ class BinaryOP(CohortModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: TableLike,
         *,
         rr: str | None = None,
         rd: str | None = None,
         nuisance: str | None = None,
         propensity: str | None = None,
-        event: Any = None,
-        reference: Any = None,
-        weights: Any = None,
-        freq_weights: Any = None,
-        sampling: Any = None,
-        subset: Any = None,
+        event: Label = None,
+        reference: Label = None,
+        weights: PerRow | None = None,
+        freq_weights: PerRow | None = None,
+        sampling: SamplingDesign | None = None,
+        subset: PerRow | None = None,
         missing: str = "drop",
     ) -> "BinaryOP":
         """Make the model from formulas. A formula is code, as it is in patsy.

@@ -1,21 +1,16 @@
 """The estimators that only the three cohort models have."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from relrisk._numerics.newton import MAXITER
 from relrisk._odds_product.estimators.doubly_robust.fit import fit_dr
 from relrisk._odds_product.estimators.doubly_robust.results import DoublyRobustResults
 from relrisk._odds_product.estimators.firth import FirthResults, fit_firth
 from relrisk._odds_product.models.base import OddsProductModel
+from relrisk._typing import Options
 
 
 class CohortModel(OddsProductModel):
     def fit_dr(
-        self,
-        method: str = "efficient",
-        cov_type: str = "HC0",
-        cov_kwds: Mapping[str, Any] | None = None,
+        self, method: str = "efficient", cov_type: str = "HC0", cov_kwds: Options | None = None
     ) -> DoublyRobustResults:
         """An effect that is consistent if the nuisance model or the propensity model is right.
 
@@ -60,7 +55,7 @@ class CohortModel(OddsProductModel):
     def fit_firth(
         self,
         cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_kwds: Options | None = None,
         *,
         maxiter: int = MAXITER,
     ) -> FirthResults:

@@ -2,11 +2,15 @@
 
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._odds_product.models.base import OddsProductModel
 from relrisk._records import record
 from relrisk._results.summary import Grid
+from relrisk._study.sampling_designs import SamplingDesign
 from relrisk._tables.table import DESIGNS
+from relrisk._typing import Bounds, Label, PerRow, Scoring, TableLike
 
 
 @record("combined")
@@ -42,17 +46,17 @@ class CombinedCohortCaseControl(OddsProductModel):
 
     def __init__(
         self,
-        endog: Any,
-        treatment: Any,
-        exog_rr: Any = None,
-        exog_nuisance: Any = None,
-        exog_propensity: Any = None,
+        endog: ArrayLike,
+        treatment: ArrayLike,
+        exog_rr: ArrayLike | None = None,
+        exog_nuisance: ArrayLike | None = None,
+        exog_propensity: ArrayLike | None = None,
         *,
-        design: Any,
+        design: PerRow,
         monotone: bool = False,
-        reference: Any = None,
-        bounds: Any = None,
-        scores: Any = None,
+        reference: Label = None,
+        bounds: Bounds | None = None,
+        scores: Scoring | None = None,
         **options: Any,
     ) -> None:
         exogs = {"rr": exog_rr, "nuisance": exog_nuisance, "propensity": exog_propensity}
@@ -64,21 +68,21 @@ class CombinedCohortCaseControl(OddsProductModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: TableLike,
         *,
-        design: Any = None,
+        design: PerRow | None = None,
         rr: str = "1",
         nuisance: str | None = None,
         propensity: str | None = None,
         monotone: bool = False,
-        bounds: Any = None,
-        scores: Any = None,
-        event: Any = None,
-        reference: Any = None,
-        weights: Any = None,
-        freq_weights: Any = None,
-        sampling: Any = None,
-        subset: Any = None,
+        bounds: Bounds | None = None,
+        scores: Scoring | None = None,
+        event: Label = None,
+        reference: Label = None,
+        weights: PerRow | None = None,
+        freq_weights: PerRow | None = None,
+        sampling: SamplingDesign | None = None,
+        subset: PerRow | None = None,
         missing: str = "drop",
     ) -> "CombinedCohortCaseControl":
         """Make the model from formulas. A formula is code, as it is in patsy.
@@ -126,7 +130,7 @@ class CombinedCohortCaseControl(OddsProductModel):
         return [Grid("People by design", ["", "cases", "non-cases"], body)]
 
 
-def _check_design(design: Any, sampling: Any) -> None:
+def _check_design(design: PerRow | None, sampling: SamplingDesign | None) -> None:
     if design is None:
         raise ValueError(
             f"design= must name a column that says of each row which of {DESIGNS} it is."
@@ -138,7 +142,9 @@ def _check_design(design: Any, sampling: Any) -> None:
         )
 
 
-def _coding(monotone: bool, reference: Any, bounds: Any, scores: Any) -> Coding:
+def _coding(
+    monotone: bool, reference: Label, bounds: Bounds | None, scores: Scoring | None
+) -> Coding:
     if not monotone and (bounds is not None or scores is not None):
         raise ValueError("bounds= and scores= describe a dose; pass monotone=True with them.")
     return Coding("doses" if monotone else "categories", reference, bounds, scores)

@@ -2,9 +2,13 @@
 
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._odds_product.models.cohort import CohortModel
 from relrisk._records import record
+from relrisk._study.sampling_designs import SamplingDesign
+from relrisk._typing import Bounds, Label, PerRow, Scoring, TableLike
 
 
 @record("monotone")
@@ -35,15 +39,15 @@ class MonotoneOP(CohortModel):
 
     def __init__(
         self,
-        endog: Any,
-        treatment: Any,
-        exog_rr: Any = None,
-        exog_nuisance: Any = None,
-        exog_propensity: Any = None,
+        endog: ArrayLike,
+        treatment: ArrayLike,
+        exog_rr: ArrayLike | None = None,
+        exog_nuisance: ArrayLike | None = None,
+        exog_propensity: ArrayLike | None = None,
         *,
-        reference: Any = None,
-        bounds: Any = None,
-        scores: Any = None,
+        reference: Label = None,
+        bounds: Bounds | None = None,
+        scores: Scoring | None = None,
         **options: Any,
     ) -> None:
         exogs = {"rr": exog_rr, "nuisance": exog_nuisance, "propensity": exog_propensity}
@@ -54,19 +58,19 @@ class MonotoneOP(CohortModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: TableLike,
         *,
         rr: str = "1",
         nuisance: str | None = None,
         propensity: str | None = None,
-        bounds: Any = None,
-        scores: Any = None,
-        event: Any = None,
-        reference: Any = None,
-        weights: Any = None,
-        freq_weights: Any = None,
-        sampling: Any = None,
-        subset: Any = None,
+        bounds: Bounds | None = None,
+        scores: Scoring | None = None,
+        event: Label = None,
+        reference: Label = None,
+        weights: PerRow | None = None,
+        freq_weights: PerRow | None = None,
+        sampling: SamplingDesign | None = None,
+        subset: PerRow | None = None,
         missing: str = "drop",
     ) -> "MonotoneOP":
         """Make the model from formulas. A formula is code, as it is in patsy.

@@ -1,7 +1,6 @@
 """Standardization: averages of risks over rows, and their covariance."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from relrisk._inference.estimate import Estimate
 from relrisk._numerics.likelihood import chain_rows, chain_total
 from relrisk._numerics.rows import CASE_CONTROL, Rows, group_totals
 from relrisk._odds_product.risks.quantities import Quantity
-from relrisk._typing import Array
+from relrisk._typing import Array, Totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +21,7 @@ class Averages:
     n_groups: int = 1
 
     def values(self, params: Array, rows: Rows) -> Array:
-        def work(block: Rows) -> tuple[Any, ...]:
+        def work(block: Rows) -> Totals:
             return (self._totals(block, self.quantity.evaluate(params, block)[0]),)
 
         totals = rows.total(work, 4 * len(self.quantity))[0]
@@ -33,7 +32,7 @@ class Averages:
         """The means, their gradients, and each subgroup's weight."""
         quantity = self.quantity
 
-        def work(block: Rows) -> tuple[Any, ...]:
+        def work(block: Rows) -> Totals:
             values, gradient = quantity.evaluate(params, block, True)
             designs, spread = quantity.slopes(block, len(params))
             if block.weight is not None or block.kind is not None:

@@ -1,7 +1,6 @@
 """Whether one odds-product model lies within another."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -39,7 +38,7 @@ def is_nested(small: Sample, large: Sample) -> bool:
     return bool(exact - found.terms.value < 1e-11 * len(risks))
 
 
-def _form(sample: Sample) -> tuple[Any, ...]:
+def _form(sample: Sample) -> tuple[object, ...]:
     """What decides the meaning of a coefficient, besides its name."""
     treatment = sample.spec.treatment
     bounds = [(dose.low, dose.high) for dose in treatment.variables if treatment.is_dose]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from relrisk._odds_product.design.sample import Predictor
 from relrisk._odds_product.risks.quantities import Quantity
 from relrisk._results.uncertainty import BACK
 from relrisk._tables.data_source import DataSource
-from relrisk._typing import Array
+from relrisk._typing import Array, Chosen
 
 
 class Prediction:
@@ -58,10 +57,10 @@ class Prediction:
 class RowLayout:
     """Where values, a line for each level, go among the caller's rows. The rest are NaN."""
 
-    def __init__(self, index: pd.Index, places: Any, levels: pd.Index | None) -> None:
+    def __init__(self, index: pd.Index, places: Array | slice, levels: pd.Index | None) -> None:
         self.index, self.places, self.levels = index, places, levels
 
-    def wide(self, values: Array) -> Any:
+    def wide(self, values: Array) -> pd.Series | pd.DataFrame:
         filled = self._filled(values)
         if self.levels is None:
             return pd.Series(filled[0], self.index, name="risk")
@@ -88,7 +87,9 @@ class RowLayout:
         return filled
 
 
-def new_rows(predictor: Predictor, levels: pd.Index | None, frame: Any) -> tuple[Rows, RowLayout]:
+def new_rows(
+    predictor: Predictor, levels: pd.Index | None, frame: pd.DataFrame
+) -> tuple[Rows, RowLayout]:
     table = (
         DataSource(frame)
         .parts(predictor.reader.names)
@@ -107,7 +108,7 @@ def point_values(quantity: Quantity, params: Array, rows: Rows) -> Array:
 
 
 def predict_partition(
-    frame: pd.DataFrame, predictor: Predictor, quantity: Quantity, params: Array, levels: Any
-) -> Any:
+    frame: pd.DataFrame, predictor: Predictor, quantity: Quantity, params: Array, levels: Chosen
+) -> pd.Series | pd.DataFrame:
     rows, layout = new_rows(predictor, levels, frame)
     return layout.wide(point_values(quantity, params, rows))

@@ -1,5 +1,6 @@
 """What the fit of an odds-product model says of risks: conditional, marginal and row by row."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,11 +10,11 @@ import pandas as pd
 
 from relrisk._errors import check_choice, check_fraction
 from relrisk._formulas.treatment import Levels
+from relrisk._inference.design_variance import Scores
 from relrisk._inference.estimate import Draws
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.covariate_grid import covariate_grid
 from relrisk._odds_product.design.sample import Sample
-from relrisk._odds_product.design.standard_population import read_population
 from relrisk._odds_product.risks.averages import Averages
 from relrisk._odds_product.risks.prediction import (
     Prediction,
@@ -23,12 +24,13 @@ from relrisk._odds_product.risks.prediction import (
     predict_partition,
 )
 from relrisk._odds_product.risks.quantities import Quantity
+from relrisk._odds_product.risks.standard_population import read_population
 from relrisk._results.results import Results
 from relrisk._results.standardized import LevelRisks, Standardized, crossed_index, standardized
 from relrisk._results.uncertainty import BACK, Joint, Normal, Sampled, as_table, table_columns
 from relrisk._tables.dask_table import DaskSource, map_rows
 from relrisk._tables.data_source import as_frame, is_dask
-from relrisk._typing import Array, Label, TableLike
+from relrisk._typing import Array, Chosen, PerRow, TableLike
 
 _MOST_DRAWS = 4_000  # of a posterior, for work that visits every row
 _MOST_AVERAGES = 5_000
@@ -40,7 +42,12 @@ class RiskResults(Results):
     _sample: Sample
 
     def relative_risks(
-        self, at: Any = None, *, levels: Any = None, alpha: float = 0.05, method: str | None = None
+        self,
+        at: TableLike | None = None,
+        *,
+        levels: Chosen = None,
+        alpha: float = 0.05,
+        method: str | None = None,
     ) -> pd.DataFrame:
         """Relative risks against the reference level, given the covariates.
 
@@ -70,7 +77,12 @@ class RiskResults(Results):
         return self._conditional("ratio", at, levels, alpha, method)
 
     def risk_differences(
-        self, at: Any = None, *, levels: Any = None, alpha: float = 0.05, method: str | None = None
+        self,
+        at: TableLike | None = None,
+        *,
+        levels: Chosen = None,
+        alpha: float = 0.05,
+        method: str | None = None,
     ) -> pd.DataFrame:
         """Risk differences from the reference level, given the covariates.
 
@@ -85,7 +97,9 @@ class RiskResults(Results):
         """
         return self._conditional("difference", at, levels, alpha, method)
 
-    def predict(self, data: Any = None, which: str = "risk", *, levels: Any = None) -> Any:
+    def predict(
+        self, data: TableLike | None = None, which: str = "risk", *, levels: Chosen = None
+    ) -> pd.Series | pd.DataFrame:
         """Risks or relative risks in each row.
 
         Parameters
@@ -121,7 +135,7 @@ class RiskResults(Results):
                 levels=labels,
             )
             self._flag(self.bse.to_numpy()[self._sample.spec.blocks[0]], "effect coefficients")
-            empty = RowLayout(pd.RangeIndex(0), [], labels).wide(np.zeros((len(quantity), 0)))
+            empty = RowLayout(pd.RangeIndex(0), slice(0), labels).wide(np.zeros((len(quantity), 0)))
             source, reader = selection.source, selection.reader
             if data is not None:
                 source, reader = DaskSource(data), None
@@ -138,7 +152,12 @@ class RiskResults(Results):
         return layout.wide(point_values(quantity, params, rows))
 
     def get_prediction(
-        self, data: Any = None, which: str = "risk", *, levels: Any = None, alpha: float = 0.05
+        self,
+        data: TableLike | None = None,
+        which: str = "risk",
+        *,
+        levels: Chosen = None,
+        alpha: float = 0.05,
     ) -> Prediction:
         """`predict`, with standard errors and with intervals that stay in range.
 
@@ -169,11 +188,11 @@ class RiskResults(Results):
 
     def standardize(
         self,
-        data: Any = None,
-        by: Any = None,
+        data: TableLike | None = None,
+        by: PerRow | None = None,
         *,
-        weights: Any = None,
-        levels: Any = None,
+        weights: PerRow | None = None,
+        levels: Chosen = None,
         alpha: float = 0.05,
     ) -> Standardized:
         """The risks if everyone had each treatment, and their ratios and differences.
@@ -214,7 +233,7 @@ class RiskResults(Results):
     def _effect_is_spoiled(self) -> bool:
         return bool(self.bse.iloc[self._sample.spec.blocks[0]].isna().any())
 
-    def _level_risks(self, data: TableLike | None, levels: Label) -> LevelRisks:
+    def _level_risks(self, data: TableLike | None, levels: Chosen) -> LevelRisks:
         shown = self._sample.levels(levels)
         return LevelRisks(self._marginal(shown.positions, data)[0], shown.labels, shown.reference)
 
@@ -225,16 +244,16 @@ class RiskResults(Results):
     def _reproduces(self) -> bool:
         return self._sample.is_orthonormal()
 
-    def _fitted_rows(self, by: Any = None) -> tuple[Any, pd.Index | None]:
+    def _fitted_rows(self, by: PerRow | None = None) -> tuple[Rows, pd.Index | None]:
         self._sample.selection.parts("Standardizing")
         return self._sample.labelled(by, self._fit.covariance.clusters)
 
-    def _row_scores(self) -> Any:
+    def _row_scores(self) -> Scores:
         """The function from rows to the scores that the estimate's bread multiplies."""
         return partial(self._sample.likelihood.on(None).slope_scores, self._fit.estimate.params)
 
     def _quantity(
-        self, scale: str, positions: Array, own: bool = False, reference: Any = None
+        self, scale: str, positions: Array, own: bool = False, reference: Array | None = None
     ) -> Quantity:
         return Quantity(
             self._sample.spec.cohort, self._sample.basis.spread, scale, positions, own, reference
@@ -246,7 +265,7 @@ class RiskResults(Results):
             scale, positions[:, shown.others], False, positions[:, shown.reference]
         )
 
-    def _quantity_for(self, which: str, levels: Any) -> tuple[Quantity, pd.Index | None]:
+    def _quantity_for(self, which: str, levels: Chosen) -> tuple[Quantity, pd.Index | None]:
         check_choice("which", which, ("risk", "risks", "rr"))
         if which == "risk":
             if levels is not None:
@@ -258,7 +277,7 @@ class RiskResults(Results):
         return self._contrasts("ratio", shown), shown.labels[shown.others]
 
     def _prediction_rows(
-        self, data: Any, quantity: Quantity, labels: Any
+        self, data: TableLike, quantity: Quantity, labels: pd.Index | None
     ) -> tuple[Rows, RowLayout]:
         sample = self._sample
         if data is not None:
@@ -275,7 +294,7 @@ class RiskResults(Results):
         return rows, RowLayout(table.index[table.places[firsts]], places, labels)
 
     def _conditional(
-        self, scale: str, at: Any, levels: Any, alpha: float, method: str | None
+        self, scale: str, at: TableLike, levels: Chosen, alpha: float, method: str | None
     ) -> pd.DataFrame:
         sample = self._sample
         shown = sample.levels(levels)
@@ -332,9 +351,9 @@ class RiskResults(Results):
     def _marginal(
         self,
         positions: Array,
-        data: Any = None,
-        by: Any = None,
-        weights: Any = None,
+        data: TableLike | None = None,
+        by: PerRow | None = None,
+        weights: PerRow | None = None,
         own: bool = False,
     ) -> tuple[Joint, pd.Index | None]:
         """The standardized risks at some treatments, and then at each row's `own` if asked."""
@@ -346,7 +365,7 @@ class RiskResults(Results):
             raise ValueError("weights= goes with data=; the fitted rows keep the fit's weights.")
         else:
             rows, groups = self._fitted_rows(by)
-            if own and rows.kind is not None and np.min(rows.level) < 0:
+            if own and rows.kind is not None and rows.level is not None and rows.level.min() < 0:
                 raise ValueError("This needs each row's own exposure, which two-phase rows lack.")
         averages = Averages(quantity, 1 if groups is None else len(groups))
         if averages.n_groups * len(quantity) > _MOST_AVERAGES:
@@ -368,7 +387,7 @@ class RiskResults(Results):
         centre = None if draws.seeds is None else means
         return Joint(means, gradients, estimate, None, Sampled(values, centre)), groups
 
-    def _resamples(self, draws: Draws, rows: Rows) -> Any:
+    def _resamples(self, draws: Draws, rows: Rows) -> Iterable[Rows]:
         """The rows of each replicate; for a posterior, of Rubin's (1981) Bayesian bootstrap."""
         if draws.seeds is None:
             rng = np.random.default_rng(0)

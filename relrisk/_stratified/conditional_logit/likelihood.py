@@ -19,7 +19,7 @@ from scipy import special
 
 from relrisk._numerics.blocks import add_up
 from relrisk._numerics.likelihood import Terms, Want
-from relrisk._typing import Array
+from relrisk._typing import Array, Totals
 
 _NEGLIGIBLE = 45.0  # terms under exp(−45) are lost to rounding
 _MOST_NUMBERS = 1 << 16  # in a working array, so that it stays in cache
@@ -62,7 +62,7 @@ class Conditional:
         return self.shapes[0].design.shape[2]
 
     def evaluate(self, params: Array, want: Want = "observed") -> Terms:
-        def work(sets: Sets) -> tuple[Any, ...]:
+        def work(sets: Sets) -> Totals:
             value, score, information = sets.terms(params, want)[0]
             if want == "value":
                 return (sets.weight @ value,)

@@ -43,11 +43,7 @@ def find_separation(likelihood: Conditional, found: Optimum) -> Boundary | None:
 
 
 def estimate_conditional(
-    likelihood: Conditional,
-    covariance: Covariance,
-    sampling: Sampling,
-    start: Array,
-    maxiter: int,
+    likelihood: Conditional, covariance: Covariance, sampling: Sampling, start: Array, maxiter: int
 ) -> tuple[Estimate, float]:
     """The estimate and its log-likelihood. `sampling` says how the sets were drawn."""
     found = maximize(likelihood, start, maxiter)

@@ -1,10 +1,9 @@
 """Logistic regression within matched sets (Breslow and Day 1980, chapter 7)."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from relrisk._errors import check_choice, check_count
 from relrisk._inference.covariance import Covariance
@@ -22,7 +21,7 @@ from relrisk._stratified.conditional_logit.sample import MatchedSample, read_mat
 from relrisk._study.arrays import Assembly
 from relrisk._study.covariance_choice import choose_covariance
 from relrisk._study.options import RowOptions
-from relrisk._typing import Array
+from relrisk._typing import Array, Label, Options, PerRow, TableLike
 
 
 @record("conditional logit")
@@ -57,13 +56,13 @@ class ConditionalLogit(Model):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: ArrayLike,
+        exog: ArrayLike,
         *,
-        strata: Any,
-        event: Any = None,
-        freq_weights: Any = None,
-        subset: Any = None,
+        strata: PerRow,
+        event: Label = None,
+        freq_weights: PerRow | None = None,
+        subset: PerRow | None = None,
         missing: str = "raise",
     ) -> None:
         table = Assembly(endog)
@@ -77,12 +76,12 @@ class ConditionalLogit(Model):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: TableLike,
         *,
-        strata: Any = None,
-        event: Any = None,
-        freq_weights: Any = None,
-        subset: Any = None,
+        strata: PerRow | None = None,
+        event: Label = None,
+        freq_weights: PerRow | None = None,
+        subset: PerRow | None = None,
         missing: str = "drop",
     ) -> "ConditionalLogit":
         """Make the model from a formula. A formula is code, as it is in patsy.
@@ -123,12 +122,12 @@ class ConditionalLogit(Model):
     def fit(
         self,
         cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_kwds: Options | None = None,
         method: str = "newton",
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         maxiter: int = MAXITER,
         *,
-        disp: Any = None,
+        disp: object = None,
     ) -> ConditionalLogitResults:
         """Maximum conditional likelihood.
 
@@ -186,15 +185,15 @@ class ConditionalLogit(Model):
             self, replace(fit, notes=announce(notes), details={"llf": llf})
         )
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
         """The conditional log-likelihood of the coefficients, in the order of `exog_names`."""
         return float(self._evaluate(params).value)
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: ArrayLike) -> Array:
         """The gradient of `loglike`."""
         return self._evaluate(params).score @ self._sample.basis.to_working
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: ArrayLike) -> Array:
         """The second derivatives of `loglike`."""
         to_working = self._sample.basis.to_working
         return -to_working.T @ self._evaluate(params).information @ to_working
@@ -209,10 +208,12 @@ class ConditionalLogit(Model):
         """The covariates of the same rows, a column for each coefficient."""
         return self._sample.design.build(self._selection.table("exog")).T
 
-    def _evaluate(self, params: Any) -> Terms:
+    def _evaluate(self, params: ArrayLike) -> Terms:
         return self._sample.likelihood.evaluate(self._working(params))
 
-    def _set_covariance(self, cov_type: str, cov_kwds: Any) -> tuple[Covariance, Sampling]:
+    def _set_covariance(
+        self, cov_type: str, cov_kwds: Options | None
+    ) -> tuple[Covariance, Sampling]:
         """The covariance, with a small-sample factor that counts sets; and how they were drawn."""
         sample = self._sample
         n_params, n_sets = len(sample.names), sample.n_informative

@@ -1,7 +1,7 @@
 """The results of a conditional logistic regression."""
 
 from functools import partial
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from relrisk._inference.design_variance import Clusters, Sampling
 from relrisk._numerics.rows import Rows
 from relrisk._records import record
 from relrisk._results.likelihood import LikelihoodResults
+from relrisk._results.results import Results
 from relrisk._results.uncertainty import effect_table
 from relrisk._stratified.conditional_logit.likelihood import Conditional
 from relrisk._stratified.conditional_logit.maximum import refit_conditional
@@ -51,7 +52,7 @@ class ConditionalLogitResults(LikelihoodResults):
         self._flag(found.errors, "odds ratios")
         return effect_table(found, self.params.index, "ratio", alpha)
 
-    def predict(self, *args: Any, **kwargs: Any) -> Any:
+    def predict(self, *args: object, **kwargs: object) -> NoReturn:
         """Not offered."""
         raise NotApplicable(
             "A conditional likelihood leaves each set's baseline risk unknown, so it predicts no "
@@ -68,7 +69,7 @@ class ConditionalLogitResults(LikelihoodResults):
     def _null_maximum(self) -> float:
         return float(self._objective().evaluate(np.zeros(len(self.params)), "value").value)
 
-    def _contains(self, restricted: Any) -> bool:
+    def _contains(self, restricted: Results) -> bool:
         if not isinstance(restricted, ConditionalLogitResults):
             return False
         large, small = self._sample, restricted._sample
@@ -85,7 +86,7 @@ class ConditionalLogitResults(LikelihoodResults):
         x, z = wide.designs[0], narrow.designs[0]  # which are orthonormal
         return np.allclose(z @ wide.weigh(x).T @ x / wide.counts.sum(), z, atol=1e-5)
 
-    def _refit(self, sampling: Any) -> Refit:
+    def _refit(self, sampling: Sampling) -> Refit:
         sample, params = self._sample, self._fit.estimate.params
         if not self.converged:
             raise ValueError(
@@ -104,7 +105,7 @@ class ConditionalLogitResults(LikelihoodResults):
         return bool(np.isclose(value, self.llf, rtol=1e-9))
 
 
-def independent_units(sample: MatchedSample, sampling: Any, what: str) -> Sampling:
+def independent_units(sample: MatchedSample, sampling: Sampling | None, what: str) -> Sampling:
     """The sampling of the sets, if there are enough of them for a variance between them."""
     of_sets, n_units, units = sample.of_sets(sampling), sample.n_informative, "informative sets"
     n_units -= sample.n_uniform

@@ -57,11 +57,11 @@ class MatchedSample:
         assert rows.group is not None
         return gather(rows.designs[0], rows.outcome > 0, rows.counts, rows.group)
 
-    def of_sets(self, sampling: Any) -> Sampling:
+    def of_sets(self, sampling: Sampling | None) -> Sampling:
         """A sampling whose labels are by row, with its labels by informative set."""
         if isinstance(sampling, Clusters):
             return replace(sampling, codes=self._by_set(sampling.codes, "cluster"))
-        if sampling.strata is None:
+        if not isinstance(sampling, Independent) or sampling.strata is None:
             return Independent()
         return Independent(self._by_set(sampling.strata, "of the bootstrap's strata"))
 

@@ -1,7 +1,6 @@
 """A binary exposure's effect, pooled over strata."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from relrisk._stratified.mantel_haenszel import equations as tables
 from relrisk._stratified.mantel_haenszel.equations import MEASURES
 from relrisk._study.options import RowOptions
 from relrisk._study.reading import read_study
-from relrisk._typing import Array
+from relrisk._typing import Array, File, Label, PerRow, TableLike
 
 _SCALES = ("ratio", "linear", "ratio")
 _CELLS = ("exposed_cases", "exposed_noncases", "unexposed_cases", "unexposed_noncases")
@@ -108,7 +107,7 @@ class MantelHaenszelResults(Summarized):
             notes.append("A test of homogeneity has no p-value where the strata are too sparse.")
         return Summary(grids + self._strata_grids(), notes)
 
-    def save(self, path: Any, remove_data: bool = False) -> None:
+    def save(self, path: File, remove_data: bool = False) -> None:
         """Write a file that `relrisk.load` opens. It holds the counts, and never the rows."""
         storage.save(self, path)
 
@@ -139,7 +138,7 @@ class MantelHaenszelResults(Summarized):
         ]
 
 
-def _effects(cells: Array, alpha: float, index: Any) -> pd.DataFrame:
+def _effects(cells: Array, alpha: float, index: pd.Index) -> pd.DataFrame:
     """Each measure in turn, of each group of strata."""
     parts = [
         table_columns(Normal(values, errors), scale, alpha, True)
@@ -150,13 +149,13 @@ def _effects(cells: Array, alpha: float, index: Any) -> pd.DataFrame:
 
 def mantel_haenszel(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
-    strata: Any = None,
-    event: Any = None,
-    reference: Any = None,
-    freq_weights: Any = None,
-    subset: Any = None,
+    strata: PerRow | None = None,
+    event: Label = None,
+    reference: Label = None,
+    freq_weights: PerRow | None = None,
+    subset: PerRow | None = None,
     missing: str = "drop",
     correction: bool = False,
 ) -> MantelHaenszelResults:

@@ -65,18 +65,14 @@ def sample_posterior(
     with np.errstate(all="ignore"), progress_bar(len(path), "sampling") as bar:
         density = np.nan_to_num(log_density(params), nan=-np.inf)
         for step in range(len(path)):
-            noise, thresholds = (
-                rng.standard_normal(params.shape),
-                np.log(rng.random((len(blocks), n_chains))),
-            )
+            noise = rng.standard_normal(params.shape)
+            thresholds = np.log(rng.random((len(blocks), n_chains)))
             for i, block in enumerate(blocks):
                 proposed = params + scales[i] * noise[:, block] @ root[:, block].T
                 found = log_density(proposed)
                 moved = found - density > thresholds[i]
-                params, density = (
-                    np.where(moved[:, None], proposed, params),
-                    np.where(moved, found, density),
-                )
+                params = np.where(moved[:, None], proposed, params)
+                density = np.where(moved, found, density)
                 if step < n_warmup:
                     scales[i] *= np.exp((moved.mean() - targets[i]) / (step - tuned + 5) ** 0.6)
                 else:

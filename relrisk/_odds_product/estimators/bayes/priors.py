@@ -17,7 +17,7 @@ DEFAULT_SCALE = 10.0
 Prior = ArrayLike | Mapping[str, float] | None
 
 
-def read_prior(sample: Sample, mean: Any, scale: Any) -> tuple[Array, Array, str]:
+def read_prior(sample: Sample, mean: Prior, scale: Prior) -> tuple[Array, Array, str]:
     """The prior's mean and precision in working coordinates, and a description."""
     means, scales = (
         _by_name(sample.names, *each) for each in (("prior_mean", mean), ("prior_scale", scale))
@@ -61,10 +61,8 @@ def _by_name(names: list[str], role: str, given: Any) -> Array:
 
 def _standardized(sample: Sample) -> Array:
     """From the named coefficients to those of centred and scaled columns."""
-    table, shares = (
-        sample.selection.table("fit_bayes"),
-        sample.rows.weights / sample.rows.weights.sum(),
-    )
+    table = sample.selection.table("fit_bayes")
+    shares = sample.rows.weights / sample.rows.weights.sum()
     blocks = []
     for design, loadings in zip(sample.spec.designs, sample.spec.loadings(), strict=True):
         columns = design.build(table)

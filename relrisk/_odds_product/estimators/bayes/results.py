@@ -2,7 +2,7 @@
 
 import warnings
 from types import ModuleType
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -110,7 +110,7 @@ class BayesResults(RiskResults):
     def _chains(self) -> Array:
         return super().draws.to_numpy().reshape(self._fit.details["chains"], -1, len(self.params))
 
-    def _wald(self, matrix: Array) -> Any:
+    def _wald(self, matrix: Array) -> NoReturn:
         raise NotApplicable("A posterior has no Wald test; compute the contrast from .draws.")
 
     def _facts(self) -> list[tuple[str, str]]:

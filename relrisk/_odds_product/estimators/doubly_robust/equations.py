@@ -24,7 +24,7 @@ from relrisk._numerics.newton import find_root
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.likelihoods.cohort import Cohort, bernoulli
 from relrisk._odds_product.risks.quantities import Quantity
-from relrisk._typing import Array
+from relrisk._typing import Array, Totals
 from relrisk.parameterization._surface import Surface
 
 
@@ -85,7 +85,7 @@ def solve_doubly_robust(
     origin, along = spread @ start, spread @ free
     width = 2 * likelihood.width * (1 if setting.exposure else 8 ** len(setting.reference))
 
-    def system(move: Array, shift: Any = None) -> tuple[Array, Array]:
+    def system(move: Array, shift: Array | None = None) -> tuple[Array, Array]:
         slopes = origin + along @ move
         total, jacobian = fixed.total(
             lambda b: equations.totals(slopes, b, shift), likelihood.width
@@ -158,7 +158,7 @@ class _Equations:
         baseline = np.exp(surface.log_risk(self.setting.reference))
         return np.vstack([baseline, self._weights(surface, rows)[0]])
 
-    def totals(self, slopes: Array, rows: Rows, shift: Any = None) -> tuple[Array, Array]:
+    def totals(self, slopes: Array, rows: Rows, shift: Array | None = None) -> tuple[Array, Array]:
         """The equations and their Jacobian, from rows whose second design is the fixed part.
 
         With a `shift`, the Jacobian has distances from a reference that is moved by it.
@@ -220,7 +220,7 @@ class _Equations:
         effects = predict(rows.designs[:1], cohort.widths[:1], slopes)
         return transport(cohort, effects, self.setting.reference - cohort.own(rows), rows.outcome)
 
-    def _weights(self, surface: Surface, rows: Rows, derivatives: bool = False) -> tuple[Any, ...]:
+    def _weights(self, surface: Surface, rows: Rows, derivatives: bool = False) -> Totals:
         """κ (t − m); if asked, its gradients by the outcome's and the propensity's predictors."""
         own = self.setting.cohort.own(rows)
         if not self.efficient:

@@ -53,10 +53,8 @@ def fit_dr(
             width = 4 * sample.likelihood.width
             variance = covariance.sampling.variance(rows, found.influence, width)
     bread, to_named = np.eye(len(names)), sample.basis.to_named[effects, effects]
-    root, converged = (
-        sandwich(bread, variance, covariance),
-        found.solved and found.boundary is None,
-    )
+    root = sandwich(bread, variance, covariance)
+    converged = found.solved and found.boundary is None
     estimate = Estimate(
         found.params,
         root,

@@ -5,7 +5,6 @@ mean treatment e(V), and the effect columns.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from relrisk._odds_product.estimators.doubly_robust.equations import (
     Solution,
     chain_between,
 )
-from relrisk._typing import Array
+from relrisk._typing import Array, Totals
 
 
 class _Gamma:
@@ -106,7 +105,7 @@ def _regress(setting: Setting, rows: Rows, propensity: Propensity, spread: Array
         design = np.vstack(columns(block))
         return design, block.outcome * np.exp(-block.outcome * (slopes @ design))
 
-    def derivative(block: Rows) -> tuple[Any, ...]:
+    def derivative(block: Rows) -> Totals:
         """Of the equations by the propensity's slopes, through e(V) in the columns and the mean."""
         design, ratio = fitted(block)
         gradient, x = propensity.mean(block)[1], block.designs[0]

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from relrisk._errors import NotApplicable
 from relrisk._inference.bootstrap import Refit
+from relrisk._inference.design_variance import Sampling, Scores
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.doubly_robust.equations import (
@@ -25,7 +26,7 @@ from relrisk._results.coefficients import Block
 from relrisk._results.model import Model
 from relrisk._results.results import Fit
 from relrisk._study.positivity import orthonormal_design
-from relrisk._typing import Array
+from relrisk._typing import Array, PerRow
 
 
 def with_propensity(sample: Sample, rows: Rows) -> Rows:
@@ -71,15 +72,15 @@ class DoublyRobustResults(RiskResults):
     def _solution(self) -> Solution:
         return solver(self._sample, self._fit.details["method"])(self._fitted_rows()[0])
 
-    def _fitted_rows(self, by: Any = None) -> tuple[Rows, Any]:
+    def _fitted_rows(self, by: PerRow | None = None) -> tuple[Rows, pd.Index | None]:
         rows, groups = super()._fitted_rows(by)
         return with_propensity(self._sample, rows), groups
 
-    def _row_scores(self) -> Any:
+    def _row_scores(self) -> Scores:
         return self._solution.influence
 
     def _quantity(
-        self, scale: str, positions: Array, own: bool = False, reference: Any = None
+        self, scale: str, positions: Array, own: bool = False, reference: Array | None = None
     ) -> Quantity:
         quantity = super()._quantity(scale, positions, own, reference)
         if scale == "mean":
@@ -97,7 +98,7 @@ class DoublyRobustResults(RiskResults):
     def _facts(self) -> list[tuple[str, str]]:
         return [*super()._facts(), ("Propensity", self._fit.details["propensity"])]
 
-    def _refit(self, sampling: Any) -> Refit:
+    def _refit(self, sampling: Sampling) -> Refit:
         solve = partial(_refit, solver(self._sample, self._fit.details["method"]))
         return Refit(solve, self._fitted_rows()[0], sampling)
 

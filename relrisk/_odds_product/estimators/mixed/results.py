@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import NotApplicable
+from relrisk._formulas.treatment import Levels
 from relrisk._inference.bootstrap import Refit
+from relrisk._inference.design_variance import Clusters, Sampling
 from relrisk._inference.maximum import find_maximum
 from relrisk._numerics.likelihood import Likelihood
 from relrisk._numerics.newton import maximize_along
@@ -23,10 +25,11 @@ from relrisk._odds_product.estimators.mixed.quadrature import (
 )
 from relrisk._odds_product.risks.nesting import is_nested
 from relrisk._records import record
+from relrisk._results.results import Results
 from relrisk._results.standardized import crossed_index
 from relrisk._results.summary import Grid, frame_grid
 from relrisk._results.uncertainty import Normal, effect_table
-from relrisk._typing import Array
+from relrisk._typing import Array, Chosen, TableLike
 
 
 @record("studies")
@@ -93,7 +96,7 @@ class MixedResults(MaximumLikelihoodResults):
             (known[alpha] / studies.units).T, list(studies.names), ["lower", "upper"]
         )
 
-    def study_effects(self, *, levels: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def study_effects(self, *, levels: Chosen = None, alpha: float = 0.05) -> pd.DataFrame:
         """Each study's shrunken effect, at its own mean of the effect's covariates.
 
         The errors include those of the coefficients and of τ.
@@ -130,7 +133,7 @@ class MixedResults(MaximumLikelihoodResults):
         return effect_table(found, index, self._scale, alpha)
 
     def prediction_interval(
-        self, at: Any = None, *, levels: Any = None, alpha: float = 0.05
+        self, at: TableLike | None = None, *, levels: Chosen = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Where the effect in a new study is likely to lie.
 
@@ -176,7 +179,7 @@ class MixedResults(MaximumLikelihoodResults):
     def _n_free(self) -> int:
         return len(self.params) + len(self._studies.tau)
 
-    def _loads(self, shown: Any) -> Array:
+    def _loads(self, shown: Levels) -> Array:
         """What each random intercept adds to each level's effect."""
         contrasts = shown.positions[:, shown.others] - shown.positions[:, [shown.reference]]
         return contrasts.T @ self._studies.loads[: len(contrasts)]
@@ -211,7 +214,7 @@ class MixedResults(MaximumLikelihoodResults):
             integrated, start * free, np.eye(len(start))[:, free], PRECISION
         ).terms.value
 
-    def _contains(self, restricted: Any) -> bool:
+    def _contains(self, restricted: Results) -> bool:
         if (
             not isinstance(restricted, MixedResults)
             or restricted._studies.names != self._studies.names
@@ -223,7 +226,8 @@ class MixedResults(MaximumLikelihoodResults):
         same_studies = restricted._studies.labels.equals(self._studies.labels)
         return same_studies and is_nested(restricted._sample, self._sample)
 
-    def _refit(self, sampling: Any) -> Refit:
+    def _refit(self, sampling: Sampling) -> Refit:
+        assert isinstance(sampling, Clusters) and sampling.codes is not None
         likelihood = self._by_study()
         effects = self._fit.to_named[self._sample.spec.blocks[0]]
         # One draw for each study, as the sampling makes it for the rows before they were merged.
@@ -243,10 +247,8 @@ class MixedResults(MaximumLikelihoodResults):
         return [*super()._facts(), ("Studies", f"{len(self._studies.labels):,}")]
 
     def _more_grids(self, alpha: float) -> list[Grid]:
-        tau, scale = (
-            self.tau.to_frame(),
-            {"ratio": "relative risk", "difference": "risk difference"},
-        )
+        tau = self.tau.to_frame()
+        scale = {"ratio": "relative risk", "difference": "risk difference"}
         if self._fit.estimate.boundary is not None or self.converged:
             tau = tau.join(self.tau_conf_int(alpha))
         grids = [frame_grid("Random intercepts: standard deviation between studies", tau)]

@@ -1,7 +1,6 @@
 """A standard population that the user gives, in place of the fitted rows."""
 
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
@@ -14,10 +13,11 @@ from relrisk._tables.groups import read_groups
 from relrisk._tables.opening import open_source
 from relrisk._tables.partitions import in_memory
 from relrisk._tables.table import Table
+from relrisk._typing import PerRow, TableLike
 
 
 def read_population(
-    sample: Sample, quantity: Quantity, data: Any, by: Any, weights: Any
+    sample: Sample, quantity: Quantity, data: TableLike, by: PerRow, weights: PerRow
 ) -> tuple[Rows, pd.Index | None]:
     """The rows, and the labels of their subgroups."""
     source, spec = open_source(data), sample.spec
