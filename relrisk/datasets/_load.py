@@ -142,3 +142,101 @@ def nhanes() -> pd.DataFrame:
     (8591, 7)
     """
     return _read("nhanes")
+
+
+def colon() -> pd.DataFrame:
+    """Patients in a randomized trial of adjuvant therapy for colon cancer.
+
+    Moertel et al. (1990), *New England Journal of Medicine* 322:352; ``colon`` in R's survival.
+
+    Returns
+    -------
+    DataFrame
+        ``died`` at ``days``, where 0 means censored; the ``arm``; ``male``; ``age``;
+        ``obstruction`` of the colon; positive lymph ``nodes``, missing for 18; ``over_4_nodes``;
+        ``extent`` of local spread, 1 to 4.
+
+    Examples
+    --------
+    >>> relrisk.datasets.colon().shape
+    (929, 9)
+    """
+    return _read("colon")
+
+
+def mgus() -> pd.DataFrame:
+    """A cohort with monoclonal gammopathy, in which death competes with progression.
+
+    Kyle et al. (2002), *New England Journal of Medicine* 346:564; ``mgus2`` in R's survival.
+
+    Returns
+    -------
+    DataFrame
+        ``status`` (progression, death or censored) at ``months``; ``sex``; ``age``; ``m_spike``
+        in g/dL, missing for 11.
+
+    Examples
+    --------
+    >>> relrisk.datasets.mgus().shape
+    (1384, 5)
+    """
+    return _read("mgus")
+
+
+def flchain() -> pd.DataFrame:
+    """Residents of Olmsted County whose serum free light chains were measured.
+
+    Dispenzieri et al. (2012), *Mayo Clinic Proceedings* 87:517; ``flchain`` in R's survival.
+
+    Returns
+    -------
+    DataFrame
+        ``died`` at ``days``, where 0 means censored; ``flc``, the sum of kappa and lambda chains;
+        ``top_decile`` of that sum; ``age``; ``sex``.
+
+    Examples
+    --------
+    >>> relrisk.datasets.flchain().shape
+    (7874, 6)
+    """
+    return _read("flchain")
+
+
+def respiratory() -> pd.DataFrame:
+    """Visits of the patients in a two-centre trial of a treatment for respiratory illness.
+
+    Koch et al. (1990), in *Statistical Methodology in the Pharmaceutical Sciences*;
+    ``respiratory`` in R's geepack.
+
+    Returns
+    -------
+    DataFrame
+        ``good`` status at each ``visit`` of a ``patient``; ``active`` treatment; ``baseline``
+        status; ``age``.
+
+    Examples
+    --------
+    >>> relrisk.datasets.respiratory().shape
+    (444, 6)
+    """
+    return _read("respiratory")
+
+
+def schools() -> pd.DataFrame:
+    """A cluster sample of California's schools, drawn by district.
+
+    From California's Academic Performance Index of 2000; ``apiclus1`` in R's survey.
+
+    Returns
+    -------
+    DataFrame
+        Whether the school ``met`` its growth target; ``elementary``; ``meals``, the percentage of
+        pupils with subsidized meals; and the design: ``district``, ``weight`` and the number of
+        ``districts`` in the population.
+
+    Examples
+    --------
+    >>> relrisk.datasets.schools().shape
+    (183, 6)
+    """
+    return _read("schools")
