@@ -5,13 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from relrisk._numerics.progress import progress
 from relrisk._typing import Array, Seed
-
-
-def progress_bar(total: int, label: str) -> Any:
-    from tqdm import tqdm
-
-    return tqdm(total=total, desc=label, delay=10, leave=False, mininterval=0.5)
 
 
 def draw_seeds(seed: Seed, n_tasks: int) -> Array:
@@ -31,8 +26,8 @@ def run_seeded(
     batches = np.array_split(seeds, min(len(seeds), 100))
     workers = Parallel(n_jobs, return_as="generator")
     results: list[Any] = []
-    with progress_bar(len(seeds), label) as bar:
+    with progress(label, len(seeds)) as stage:
         for batch in workers(delayed(_run)(task, own) for own in batches):
             results += batch
-            bar.update(len(batch))
+            stage.done += len(batch)
     return results

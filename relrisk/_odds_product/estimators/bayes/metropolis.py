@@ -13,7 +13,7 @@ from relrisk._inference.covariance import invert
 from relrisk._inference.starts import default_starts
 from relrisk._numerics.likelihood import Likelihood, predict_many
 from relrisk._numerics.newton import Penalized, maximize
-from relrisk._numerics.parallel import progress_bar
+from relrisk._numerics.progress import progress
 from relrisk._typing import Array
 
 
@@ -62,7 +62,7 @@ def sample_posterior(
     sizes = np.array([len(block) for block in blocks])
     scales, targets = 2.4 / np.sqrt(sizes), 0.234 + 0.206 / sizes
     path, accepted, tuned = np.empty((n_warmup + n_draws, *params.shape)), 0, 0
-    with np.errstate(all="ignore"), progress_bar(len(path), "sampling") as bar:
+    with np.errstate(all="ignore"), progress("Sampling", len(path)) as stage:
         density = np.nan_to_num(log_density(params), nan=-np.inf)
         for step in range(len(path)):
             noise = rng.standard_normal(params.shape)
@@ -84,7 +84,7 @@ def sample_posterior(
                 trust = len(recent) / (len(recent) + 30 * len(root) ** 1.5)
                 covariance = trust * np.cov(recent.T) + (1 - trust) * covariance
                 root, tuned = _cholesky(covariance), step
-            bar.update()
+            stage.done += 1
     return path[n_warmup:].swapaxes(0, 1), accepted / (n_draws * n_chains * len(blocks))
 
 
