@@ -1,13 +1,16 @@
 """The tables of coefficients in a summary."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from relrisk._results.summary import Grid, number, probability
+from relrisk._results.summary import Grid, frame_grid, number, probability
 from relrisk._results.uncertainty import Normal, Uncertain
+
+_MOST_DIFFERENCES = 24
 
 
 class Block(NamedTuple):
@@ -58,3 +61,23 @@ def coefficient_grids(
         if block.ratio:
             grids.append(Grid(block.ratio, ["", "exp(coef)", *header[-2:]], ratios[block.where]))
     return grids
+
+
+def difference_grids(risk_differences: Callable[..., pd.DataFrame], alpha: float) -> list[Grid]:
+    """The risk differences of an ``rd=`` fit, whose coefficients are on the arctanh scale."""
+    title = "Effect: risk difference"
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the summary's notes say what is wrong
+            table = risk_differences(alpha=alpha)
+    except ValueError:  # some covariate, such as a date, has no typical value
+        return [Grid(title, [], [["Choose covariates with", "risk_differences(at=...)"]])]
+    if len(table) > _MOST_DIFFERENCES:
+        title += f" (the first {_MOST_DIFFERENCES} rows of risk_differences())"
+    elif table.index.nlevels > 1:
+        title += ", at each category or the median of the covariates"
+    table = table.head(_MOST_DIFFERENCES)
+    # Without limits, the estimate is only where the search stopped.
+    shown = table.astype(object).mask(table["std_err"].isna(), "", axis=0)
+    shown.loc[table["std_err"].isna(), "estimate"] = "see the note"
+    return [frame_grid(title, shown)]

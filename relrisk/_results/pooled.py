@@ -11,11 +11,12 @@ from scipy import special
 from relrisk._errors import NotApplicable, check_choice, listing, warn
 from relrisk._inference.estimate import Boundary, Estimate
 from relrisk._records import record
-from relrisk._results.coefficients import Block
+from relrisk._results.coefficients import Block, difference_grids
 from relrisk._results.diagnosis import announce
 from relrisk._results.hypotheses import quadratic_form
 from relrisk._results.results import Results
 from relrisk._results.standardized import Standardized
+from relrisk._results.summary import Grid
 from relrisk._results.uncertainty import BACK, Normal, effect_table
 from relrisk._typing import Array, Chosen, Label, TableLike
 
@@ -131,6 +132,10 @@ class PooledResults(Results):
 
     def _blocks(self) -> list[Block]:
         return self._members[0]._blocks()
+
+    def _effect_grids(self, alpha: float) -> list[Grid]:
+        shown = self._members[0]._effect_grids(alpha)
+        return difference_grids(self.risk_differences, alpha) if shown else []
 
     def _facts(self) -> list[tuple[str, str]]:
         return [

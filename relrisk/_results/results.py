@@ -310,6 +310,7 @@ class Results(Hypotheses, LikelihoodModelResults):
         facts[0] = facts[0] if yname is None else (facts[0][0], str(yname))
         header = facts_grid(title or self.model._title, facts)
         grids = self._coefficient_grids(self._coefficients(alpha, xname))
+        grids[1:1] = self._effect_grids(alpha)
         return Summary(
             [header, *self.model._grids(), *grids, *self._more_grids(alpha)], self._fit.notes
         )
@@ -473,6 +474,10 @@ class Results(Hypotheses, LikelihoodModelResults):
             ("Covariance", self._fit.covariance.description),
             ("Converged", "yes" if self.converged else "NO: see the note"),
         ]
+
+    def _effect_grids(self, alpha: float) -> list[Grid]:
+        """The effect on its own scale, where its coefficients do not show it."""
+        return []
 
     def _more_grids(self, alpha: float) -> list[Grid]:
         return []

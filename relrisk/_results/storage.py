@@ -9,7 +9,6 @@ import json
 import math
 import os
 import sys
-import uuid
 import zipfile
 import zlib
 from collections import ChainMap
@@ -19,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import caller, listing
+from relrisk._files import write_whole
 from relrisk._records import TAGS, Borrowed
 from relrisk._typing import File, Namespace
 from relrisk._version import __version__
@@ -226,30 +226,7 @@ def save(result: object, path: Any) -> None:
                 with archive.open(name, "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, array, allow_pickle=False)
 
-    if hasattr(path, "write"):
-        return write(path)
-    target = os.path.realpath(os.path.expanduser(os.fsdecode(path)))
-    folder = os.path.dirname(target)
-    if not os.path.isdir(folder):
-        raise FileNotFoundError(f"Cannot save to {target!r}: its folder does not exist.")
-    if os.path.isdir(target):
-        raise IsADirectoryError(f"Cannot save to {target!r}, which is a folder. Name a file in it.")
-    if os.path.exists(target) and not (os.path.isfile(target) and os.access(target, os.W_OK)):
-        with open(target, "wb") as file:  # a pipe takes it, and a read-only file refuses
-            return write(file)
-    draft = os.path.join(folder, f".relrisk-{uuid.uuid4().hex}")
-    try:
-        with open(draft, "xb") as file:
-            if os.path.exists(target):  # the rows are as private as they were
-                os.chmod(draft, os.stat(target).st_mode)
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    finally:
-        with contextlib.suppress(FileNotFoundError):
-            os.remove(draft)
-    return None
+    write_whole(path, write)
 
 
 def load(path: File, *, functions: Namespace | None = None) -> Any:

@@ -13,7 +13,7 @@ from statsmodels.iolib.table import SimpleTable
 from relrisk._typing import Name
 
 _WIDTH = 78
-_LATEX = str.maketrans(
+LATEX = str.maketrans(
     {sign: "\\" + sign for sign in "&%$#_{}"}
     | {"[": "{[}", "*": "{*}", "\n": " ", "\r": " "}  # after \\, [ and * would be its options
     | {
@@ -107,9 +107,9 @@ class Grid(SimpleTable):
         columns = (
             "l" * self.n_labels + "r" * (n - self.n_labels) if self.header else "lr" * (n // 2)
         )
-        lines = [" & ".join(x.translate(_LATEX) for x in line) + r" \\" for line in self.lines]
+        lines = [" & ".join(x.translate(LATEX) for x in line) + r" \\" for line in self.lines]
         lines[1:1] = [r"\hline"] * bool(self.header)
-        title = rf"\multicolumn{{{n}}}{{l}}{{\textbf{{{self.title.translate(_LATEX)}}}}} \\"
+        title = rf"\multicolumn{{{n}}}{{l}}{{\textbf{{{self.title.translate(LATEX)}}}}} \\"
         lines = [
             rf"\begin{{tabular}}{{{columns}}}",
             title,
@@ -181,7 +181,7 @@ class Summary(summary.Summary):
         return "\n".join([*(table.as_html() for table in self.tables), *notes])
 
     def as_latex(self) -> str:
-        notes = [note.translate(_LATEX) for note in self.notes]
+        notes = [note.translate(LATEX) for note in self.notes]
         return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
 
     def as_csv(self) -> str:

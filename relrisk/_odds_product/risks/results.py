@@ -25,8 +25,10 @@ from relrisk._odds_product.risks.prediction import (
 )
 from relrisk._odds_product.risks.quantities import Quantity
 from relrisk._odds_product.risks.standard_population import read_population
+from relrisk._results.coefficients import difference_grids
 from relrisk._results.results import Results
 from relrisk._results.standardized import LevelRisks, Standardized, crossed_index, standardized
+from relrisk._results.summary import Grid
 from relrisk._results.uncertainty import BACK, Joint, Normal, Sampled, as_table, table_columns
 from relrisk._tables.dask_table import DaskSource, map_rows
 from relrisk._tables.data_source import as_frame, is_dask
@@ -240,6 +242,11 @@ class RiskResults(Results):
     def _grid(self, table: str, at: TableLike | None) -> pd.DataFrame:
         linear = self._sample.spec.difference == (table == "risk_differences")
         return covariate_grid(self._sample, at, self._sample.covariates(1 if linear else 2))
+
+    def _effect_grids(self, alpha: float) -> list[Grid]:
+        return (
+            difference_grids(self.risk_differences, alpha) if self._sample.spec.difference else []
+        )
 
     def _reproduces(self) -> bool:
         return self._sample.is_orthonormal()
