@@ -8,6 +8,7 @@ from relrisk._odds_product.models.binary import BinaryOP
 from relrisk._odds_product.models.combined import CombinedCohortCaseControl
 from relrisk._odds_product.models.gop import GOP
 from relrisk._odds_product.models.monotone import MonotoneOP
+from relrisk._odds_product.models.spline import SplineOP
 from relrisk._pool import pool
 from relrisk._results.storage import load
 from relrisk._stratified.conditional_logit.model import ConditionalLogit
@@ -23,6 +24,7 @@ __all__ = [
     "CombinedCohortCaseControl",
     "ConditionalLogit",
     "MonotoneOP",
+    "SplineOP",
     "Survey",
     "__version__",
     "compare",

@@ -1,7 +1,7 @@
 """A treatment, as categories or as doses, and its positions among the anchors."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -57,6 +57,20 @@ class Dose:
     levels: tuple[Label, ...] | None  # the values or labels that occur; None if continuous
     scores: dict[Label, float] | None = None  # of labels, those that do not occur too
     indicator: bool = False
+
+    @property
+    def anchors(self) -> Array:
+        """The positions whose risks make up the odds product, a line each."""
+        return np.array([[0.0], [1.0]])
+
+    @property
+    def slopes(self) -> dict[str, float]:
+        """The names of its coefficients, and what a unit of each adds to its own predictor."""
+        return {self.expression.name: self.high - self.low}
+
+    def shown(self, quartiles: Callable[["Dose"], Sequence[float]]) -> tuple[Label, ...]:
+        """The doses in a table of effects, by default."""
+        return self.levels or (self.low, *quartiles(self), self.high)
 
     def codes(self, table: Table) -> Array:
         assert self.levels is not None
@@ -135,12 +149,19 @@ class Treatment:
         return [each.expression for each in self.variables]
 
     @property
+    def origin(self) -> Array:
+        """The position of the reference, as a column."""
+        if not self.is_dose:
+            return self.positions[:, [self.baseline]]
+        return np.vstack([dose.position(np.array([dose.reference])) for dose in self.variables])
+
+    @property
     def baseline(self) -> int:
         """The reference's cell; for doses, the first if the reference does not occur."""
         assert self.cells is not None
         if not self.is_dose:
             return self.cells.index(tuple(each.reference for each in self.variables))
-        return int((self.positions == self._origin()).all(axis=0).argmax())
+        return self._place_of_reference(self._cell_labels())
 
     @property
     def reference(self) -> str:
@@ -153,14 +174,15 @@ class Treatment:
     @property
     def anchors(self) -> Array:
         if self.is_dose:
-            return np.array(list(itertools.product([0.0, 1.0], repeat=len(self.variables))))
+            corners = itertools.product(*(dose.anchors for dose in self.variables))
+            return np.array([np.concatenate(corner) for corner in corners])
         return self.positions.T.copy()
 
     @property
     def positions(self) -> Array:
         """Of the cells, a column each."""
         if self.cells is None:
-            return np.zeros((len(self.variables), 0))
+            return np.zeros((self.anchors.shape[1], 0))
         if not self.is_dose:
             return np.delete(np.eye(len(self.cells)), self.baseline, axis=0)
         return self._dose_positions(self._cell_labels())
@@ -180,7 +202,7 @@ class Treatment:
     def doses(self, table: Table) -> Array:
         """Each row's position."""
         lines = [each.position(each.values(table)) for each in self.variables]
-        return lines[0][None] if len(lines) == 1 else np.array(lines)
+        return np.atleast_2d(lines[0]) if len(lines) == 1 else np.array(lines)
 
     def levels(self, chosen: Chosen, quartiles: Any) -> Levels:
         """The levels that are `chosen`, or the default ones, with the reference.
@@ -192,8 +214,7 @@ class Treatment:
             pairs = zip(self.variables, wanted, strict=True)
             each = [_dose_levels(dose, own, quartiles) for dose, own in pairs]
             cells = list(itertools.product(*each))
-            positions = self._dose_positions(cells)
-            reference = int((positions == self._origin()).all(axis=0).argmax())
+            positions, reference = self._dose_positions(cells), self._place_of_reference(cells)
         else:
             kept = [
                 range(len(one.levels)) if own is None else {*map(one.place, own), one.reference}
@@ -213,10 +234,15 @@ class Treatment:
 
     def _dose_positions(self, cells: Sequence[tuple[Label, ...]]) -> Array:
         columns = zip(self.variables, zip(*cells, strict=True), strict=True)
-        return np.array([dose.position(np.array([*map(dose.score, own)])) for dose, own in columns])
+        lines = [dose.position(np.array([*map(dose.score, own)])) for dose, own in columns]
+        return np.vstack(lines)
 
-    def _origin(self) -> Array:
-        return self._dose_positions([tuple(dose.label(dose.reference) for dose in self.variables)])
+    def _place_of_reference(self, cells: Sequence[tuple[Label, ...]]) -> int:
+        def is_reference(cell: tuple[Label, ...]) -> bool:
+            pairs = zip(self.variables, cell, strict=True)
+            return all(dose.score(level) == dose.reference for dose, level in pairs)
+
+        return int(np.argmax([*map(is_reference, cells)]))
 
 
 def labelled(cells: Sequence[tuple[Label, ...]], names: Sequence[Name]) -> pd.Index:
@@ -246,7 +272,7 @@ def _as_list(levels: Any) -> list[Label] | None:
 
 
 def _dose_levels(dose: Dose, chosen: Chosen, quartiles: Any) -> list[Label]:
-    levels = _as_list(chosen) or dose.levels or (dose.low, *quartiles(dose), dose.high)
+    levels = _as_list(chosen) or dose.shown(quartiles)
     if dose.reference not in map(dose.score, levels):
         levels = [*levels, dose.label(dose.reference)]
     return sorted(dict.fromkeys(levels), key=dose.score)

@@ -11,6 +11,7 @@ import patsy
 
 from relrisk._errors import listing
 from relrisk._formulas.design import ordered_levels
+from relrisk._formulas.dose_spline import DEFAULT_KNOTS, place_spline
 from relrisk._formulas.expressions import Expression
 from relrisk._formulas.treatment import Categories, Dose, Treatment, by_variable
 from relrisk._tables.columns import meaning
@@ -22,7 +23,7 @@ from relrisk._tables.value_counts import (
     refuse_numeric_text,
     warn_of_twins,
 )
-from relrisk._typing import Bounds, Label, Namespace, Scoring
+from relrisk._typing import Bounds, Label, Namespace, Numbers, Scoring
 
 MOST_LEVELS = 100
 MOST_DOSES = 10  # a dose with more values is continuous
@@ -32,10 +33,15 @@ MOST_DOSES = 10  # a dose with more values is continuous
 class Coding:
     """How a model reads its treatment."""
 
-    kind: str  # "binary", "categories" or "doses"
+    kind: str  # "binary", "categories", "doses" or "spline"
     reference: Label = None
     bounds: Bounds | None = None
     scores: Scoring | None = None
+    knots: Numbers = DEFAULT_KNOTS
+
+    @property
+    def is_dose(self) -> bool:
+        return self.kind in ("doses", "spline")
 
     def read(
         self,
@@ -45,6 +51,11 @@ class Coding:
         names: Namespace,
     ) -> Treatment:
         labels = [expression.label for expression in expressions]
+        if self.kind == "spline" and len(labels) > 1:
+            raise ValueError(
+                f"SplineOP takes one dose, not {':'.join(labels)}. To let its curve differ by "
+                "another variable, name that variable in rr=. For two doses, use MonotoneOP."
+            )
         if len(labels) > {"binary": 1, "doses": 2}.get(self.kind, len(labels)):
             limit = "one variable" if self.kind == "binary" else "one or two doses"
             raise ValueError(f"This model takes {limit}, not {':'.join(labels)}. Use GOP.")
@@ -63,7 +74,13 @@ class Coding:
                     "the rows used, so there is nothing to compare."
                 )
             if self.kind == "doses":
-                variables.append(_dose(expression, found, reference, bounds, scores))
+                dose = _dose(expression, found, bounds, scores)
+                variables.append(_with_reference(dose, reference))
+            elif self.kind == "spline":
+                limits = None if bounds is None else _bounds(expression.label, bounds)
+                dose = _dose(expression, found, None, scores)
+                spline = place_spline(dose, tables, self.knots, limits)
+                variables.append(_with_reference(spline, reference))
             else:
                 variables.append(_categories(expression, found, reference, names, self.kind))
         return Treatment(tuple(variables), _cells(variables, tables))
@@ -83,8 +100,8 @@ def _categories(
     if kind == "binary" and not indicator and (len(found.values) > 2 or not found.complete):
         raise ValueError(
             f"The treatment {name!r} must have two levels, but has (with counts) "
-            f"{found.describe()}. Use GOP for categories or MonotoneOP for a dose, or correct "
-            "the stray values."
+            f"{found.describe()}. Use GOP for categories, SplineOP or MonotoneOP for a dose, or "
+            "correct the stray values."
         )
     if (
         not indicator
@@ -94,8 +111,8 @@ def _categories(
         _refuse_stray_text(found)
     if not found.complete:
         raise ValueError(
-            f"The treatment {name!r} has more than {MOST_LEVELS} levels. Use MonotoneOP for a "
-            "dose, or group the levels."
+            f"The treatment {name!r} has more than {MOST_LEVELS} levels. Use SplineOP or "
+            "MonotoneOP for a dose, or group the levels."
         )
     contrast, wanted = expression.coding(names)
     levels = (0, 1) if indicator else ordered_levels(found, wanted)
@@ -124,7 +141,7 @@ def _refuse_stray_text(found: ValueCounts) -> None:
 
 
 def _dose(
-    expression: Expression, found: ValueCounts, reference: Label, bounds: Bounds, scores: Scoring
+    expression: Expression, found: ValueCounts, bounds: Bounds | None, scores: Scoring
 ) -> Dose:
     name, values = expression.label, found.values
     if expression.categorical:
@@ -153,6 +170,11 @@ def _dose(
     low, high = _bounds(name, (min(observed), max(observed)) if bounds is None else bounds)
     dose = Dose(expression, low, high, low, levels, scores, indicator)
     dose.position(np.array(observed, dtype=float))
+    return dose
+
+
+def _with_reference(dose: Dose, reference: Label) -> Dose:
+    name, low, high = dose.expression.label, dose.low, dose.high
     if reference is not None and not low <= dose.score(reference) <= high:
         raise ValueError(
             f"reference={reference!r} lies outside the bounds of {name!r}, {low:g} to {high:g}. "

@@ -80,7 +80,10 @@ def _mirrored_starts(likelihood: Likelihood) -> list[Array]:
         return [likelihood.guess()]
     objective = _tamed(likelihood, _LIGHT_PRIOR)
     first = maximize(objective, objective.mean, _ROUGH_STEPS, enough=_ROUGH)
-    _, *reversals = itertools.product((1, -1), repeat=cohort.anchors.shape[1])
+    n_anchors, n_effects = cohort.anchors.shape
+    reversals = [(-1,) * n_effects]  # a spline turns over as a whole, and two doses one by one
+    if n_anchors == 2**n_effects:
+        _, *reversals = itertools.product((1, -1), repeat=n_effects)
     if cohort.difference:
         centre = (first.params @ objective.mean) / max(objective.mean @ objective.mean, 1e-300)
         starts = [_scaled(likelihood, first.params, (1, -1)) + 2 * centre * objective.mean]

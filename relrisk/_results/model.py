@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from relrisk._errors import listing
+from relrisk._errors import NotApplicable, listing
 from relrisk._results.coefficients import Block
 from relrisk._results.summary import Grid
 from relrisk._study.selection import Selection
@@ -73,6 +73,17 @@ class Model:
     def _grids(self) -> list[Grid]:
         """Tables of its own, for a summary."""
         return []
+
+    def _curve_grids(self, result: Any, alpha: float) -> list[Grid]:
+        """The tables that show a result's dose-response curve, if it has one."""
+        return []
+
+    def _bends(self) -> Array:
+        """Combinations of the first coefficients that are 0 if a dose's effect is a line."""
+        raise NotApplicable(
+            "nonlinearity() tests a dose-response curve against a straight line, and this model "
+            "has no such curve. Fit the dose with SplineOP."
+        )
 
     def _working(self, params: Any, role: str = "params") -> Array:
         """Coefficients as the user gives them, in working coordinates."""

@@ -158,6 +158,18 @@ def _meaning(result: Results) -> list[Label]:
     ]
 
 
+def _check_knots(members: Sequence[Results]) -> None:
+    facts = [dict(member.model._facts()) for member in members]
+    splines = {(own["Knots"], own["Bounds"], own["Reference"]) for own in facts if "Knots" in own}
+    if len(splines) > 1:
+        knots, bounds, reference = (facts[0].get(name) for name in ("Knots", "Bounds", "Reference"))
+        raise ValueError(
+            "The fits have different splines, as when the dose was imputed and so its percentiles "
+            f"differ. Give every fit the same one, such as knots=[{knots}], "
+            f"bounds=({str(bounds).replace(' to', ',')}), reference={reference}."
+        )
+
+
 def _transform_states(result: Results) -> str:
     designs = getattr(getattr(result._sample, "spec", None), "designs", ())
     return repr(
@@ -167,6 +179,7 @@ def _transform_states(result: Results) -> str:
 
 def pool_fits(members: Sequence[Results], df_complete: float | None) -> PooledResults:
     first, size = members[0], len(members)
+    _check_knots(members)
     for member in members:
         if _meaning(member) != _meaning(first):
             differing = (

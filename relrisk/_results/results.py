@@ -198,6 +198,30 @@ class Results(Hypotheses, LikelihoodModelResults):
         """
         return pd.DataFrame(self._limits(self._fit.to_named, alpha, method).T, self.params.index)
 
+    def nonlinearity(self) -> pd.Series:
+        """Test whether a dose-response curve bends.
+
+        This is a Wald test of the spline against a straight line in the log relative risk,
+        between the dose's bounds. With effect modifiers, all their curves are tested together.
+
+        Returns
+        -------
+        Series
+            The ``statistic``, its degrees of freedom ``df``, and the ``pvalue``. The statistic is
+            chi-squared, or F where the fit's intervals use the t distribution.
+
+        Examples
+        --------
+        >>> result = relrisk.SplineOP.from_formula("died ~ age", titanic, nuisance="sex").fit()
+        >>> int(result.nonlinearity()["df"])
+        3
+        """
+        bends = self._bends()
+        test = self.wald_test(bends @ np.eye(bends.shape[1], len(self.params)))
+        df = test.df_num if test.distribution == "F" else test.df_denom
+        found = {"statistic": test.statistic, "df": df, "pvalue": test.pvalue}
+        return pd.Series({name: float(value) for name, value in found.items()})
+
     def bootstrap(
         self: R,
         n_reps: int = 1000,
@@ -311,6 +335,7 @@ class Results(Hypotheses, LikelihoodModelResults):
         header = facts_grid(title or self.model._title, facts)
         grids = self._coefficient_grids(self._coefficients(alpha, xname))
         grids[1:1] = self._effect_grids(alpha)
+        grids[:0] = self._curve_grids(alpha)
         return Summary(
             [header, *self.model._grids(), *grids, *self._more_grids(alpha)], self._fit.notes
         )
@@ -478,6 +503,12 @@ class Results(Hypotheses, LikelihoodModelResults):
     def _effect_grids(self, alpha: float) -> list[Grid]:
         """The effect on its own scale, where its coefficients do not show it."""
         return []
+
+    def _curve_grids(self, alpha: float) -> list[Grid]:
+        return self.model._curve_grids(self, alpha)
+
+    def _bends(self) -> Array:
+        return self.model._bends()
 
     def _more_grids(self, alpha: float) -> list[Grid]:
         return []

@@ -93,12 +93,12 @@ def _dose_groups(struck: Sequence[tuple[Mentions, Term]], treatment: Treatment) 
                 "not be monotone. Give each its own terms, or use GOP for their interaction."
             )
     groups = []
+    sizes = [len(dose.slopes) for dose in treatment.variables]
+    predictors = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
     for i, dose in enumerate(treatment.variables):
         terms = distinct(term for mentions, term in struck if mentions <= {i})
-        load = np.eye(len(treatment.variables))[:, [i]] * (dose.high - dose.low)
-        groups.append(
-            _Group(terms, frozenset([i]), dose.expression.name, [dose.expression.name], load)
-        )
+        loads = predictors[i] * list(dose.slopes.values())
+        groups.append(_Group(terms, frozenset([i]), dose.expression.name, [*dose.slopes], loads))
     return groups
 
 

@@ -77,6 +77,11 @@ class Spec:
         stops = [0, effects, effects + len(self.nuisance.names), len(self.names)]
         return [slice(*stops[i : i + 2]) for i in range(2 + self.combined)]
 
+    def bends(self) -> Array:
+        """Combinations of the effect's coefficients that are 0 if a spline is a straight line."""
+        (spline,) = self.treatment.variables
+        return np.kron(np.eye(len(self.effect.names) // len(spline.slopes)), spline.bends)
+
     def propensity_names(self) -> list[str]:
         levels = self.treatment.cell_names()
         del levels[self.treatment.baseline]
@@ -124,7 +129,7 @@ def read_spec(
     codes = variables.treatment("nuisance={}")
     role = "rd" if "rd" in formulas else "rr"
     terms = variables.terms(formulas[role], role)
-    struck = strike(terms, _mentions(variables, codes, terms, coding.kind == "doses"))
+    struck = strike(terms, _mentions(variables, codes, terms, coding.is_dose))
     blocks = {role: distinct(term for _, term in struck)}
     default = distinct([(), *blocks[role]])
     for block in ("nuisance", "propensity"):

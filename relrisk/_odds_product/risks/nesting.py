@@ -42,7 +42,7 @@ def _form(sample: Sample) -> tuple[object, ...]:
     """What decides the meaning of a coefficient, besides its name."""
     treatment = sample.spec.treatment
     bounds = [(dose.low, dose.high) for dose in treatment.variables if treatment.is_dose]
-    return sample.spec.difference, bounds, treatment.positions.tolist()
+    return sample.spec.difference, bounds, treatment.positions.tolist(), treatment.anchors.tolist()
 
 
 def _arbitrary_risks(sample: Sample) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from relrisk._errors import NotApplicable, check_choice
+from relrisk._formulas.dose_spline import Spline
 from relrisk._inference.covariance import Covariance
 from relrisk._inference.design_variance import Clusters
 from relrisk._inference.estimate import Estimate
@@ -91,6 +92,11 @@ def _random_terms(sample: Sample, random: str) -> tuple[tuple[str, ...], Array, 
     """Their names, what they add to the predictors, and the size of their units as reported."""
     treatment, widths = sample.spec.treatment, sample.spec.family.widths
     effects, terms = np.eye(sum(widths))[: widths[0]], []
+    if random != "nuisance" and isinstance(treatment.variables[0], Spline):
+        raise NotApplicable(
+            "A spline has no one slope that could vary between studies. Use "
+            'fit_mixed(..., random="nuisance"), fit(cov_type="cluster"), or MonotoneOP.'
+        )
     if random != "nuisance" and treatment.is_dose:
         for load, dose in zip(effects, treatment.variables, strict=True):
             name = "rr" if len(effects) == 1 else f"rr:{dose.expression.name}"
