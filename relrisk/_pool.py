@@ -35,7 +35,8 @@ def pool(
         The degrees of freedom had nothing been missing. By default a fit's residual ones, or one
         fewer than its clusters; for tables, infinite.
     scale : {"ratio", "risk", "difference", "linear"}, optional
-        What a table holds, if it does not come straight from relrisk.
+        What a table holds, if it does not come straight from relrisk. Rows that are named for
+        their measure, as those of `mantel_haenszel` are, are each pooled on their own scale.
 
     Returns
     -------

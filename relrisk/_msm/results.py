@@ -80,7 +80,8 @@ class MSMResults(Results):
         base = codes[:, :1] if reference is None else sample.regimes([reference])
         codes = codes if (codes == base).all(axis=0).any() else np.hstack([base, codes])
         labels, risks = sample.labels(codes), self._marginal(codes)
-        found = standardized(risks, labels, int((codes == base).all(axis=0).argmax()), None, alpha)
+        place = int((codes == base).all(axis=0).argmax())
+        found = standardized(risks, labels, place, None, alpha, **self._about)
         if (unknown := np.isnan(risks.values)).any():
             warn(
                 f"Nobody followed the regime {listing(labels[unknown].tolist())}; its risk is NaN."

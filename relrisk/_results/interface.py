@@ -20,6 +20,11 @@ def sample_of(result: Results) -> Any:
     return result._sample
 
 
+def origin(result: Results) -> dict[str, object]:
+    """What a table made from it says of where it came from, for `describe`."""
+    return result._about
+
+
 def linear(result: Results, gradients: Array) -> Uncertain:
     """Linear functions of the working parameters."""
     return result._linear(gradients)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from relrisk._errors import NotApplicable, check_choice, listing, warn
 from relrisk._inference.estimate import Boundary, Estimate
@@ -14,6 +13,7 @@ from relrisk._records import record
 from relrisk._results.coefficients import Block, difference_grids
 from relrisk._results.diagnosis import announce
 from relrisk._results.hypotheses import quadratic_form
+from relrisk._results.meaning import LINKS, about, describe, even_scales, row_measures, row_scales
 from relrisk._results.results import Results
 from relrisk._results.standardized import Standardized
 from relrisk._results.summary import Grid
@@ -189,6 +189,7 @@ def pool_fits(members: Sequence[Results], df_complete: float | None) -> PooledRe
                 f"The fits are not of one model: they differ in {differing}. Use the same "
                 "formulas, levels and reference."
             )
+    _warn_of_other_rows([member.nobs for member in members])
     if len(set(map(_transform_states, members))) > 1:
         warn(
             "A transform such as center or bs learnt different values in different imputations, so "
@@ -226,38 +227,99 @@ def pool_fits(members: Sequence[Results], df_complete: float | None) -> PooledRe
     return PooledResults(first.model, fit)
 
 
-def pool_tables(
-    tables: Sequence[pd.DataFrame], alpha: float, df_complete: float, scale: str | None
-) -> pd.DataFrame:
-    first, size = tables[0], len(tables)
-    if "synergy_index" in first.index.get_level_values(-1) and scale is None:
-        # Of additive_interaction's rows, that one alone is a ratio.
-        ratio = first.index.get_level_values(-1) == "synergy_index"
-        both = [pool_tables(tables, alpha, df_complete, each) for each in ("linear", "ratio")]
-        both[0].iloc[ratio], both[0].attrs = both[1].iloc[ratio], {}
-        return both[0]
-    scale = scale or first.attrs.get("scale")
-    if scale is None:
-        raise ValueError(f"Say what the tables hold with scale=, one of {listing(BACK)}.")
-    check_choice("scale", scale, BACK)
+def _warn_of_other_rows(sizes: Sequence[float]) -> None:
+    if len(set(sizes)) > 1:
+        warn(
+            f"The pooled fits use different numbers of rows: {listing(sizes)}. Rubin's rules are "
+            "for completed tables. If one is the incomplete original (imputation 0 in a long file "
+            "from mice or Stata), leave it out."
+        )
+
+
+def _check_alike(tables: Sequence[pd.DataFrame]) -> None:
+    """Refuse tables that do not hold the same quantities, row for row."""
     if not all({"estimate", "std_err"} <= set(table) for table in tables):
         raise ValueError("Each table needs the columns estimate and std_err.")
-    if not all(table.index.equals(first.index) for table in tables):
+    if not all(table.index.equals(tables[0].index) for table in tables):
         raise ValueError(
             "The tables have different rows, as when a covariate's median differs between "
             "imputations. Give every covariate a value with at=, or pool the fits themselves."
         )
+
+    def stated(fact: str) -> list[Any]:
+        return [about(table)[fact] for table in tables if fact in about(table)]
+
+    for row in zip(*map(row_measures, tables), strict=True):
+        if len(measures := set(row) - {""}) > 1:
+            raise ValueError(
+                f"The tables hold different measures: {listing(sorted(measures))}. Pool each "
+                "measure by itself."
+            )
+    for references in (stated("reference"), [t.columns.name for t in tables if t.columns.name]):
+        if len(set(references)) > 1:
+            raise ValueError(
+                "The tables compare with different reference levels: "
+                f"{listing(dict.fromkeys(references))}. Give every fit the same reference=."
+            )
+    if len(events := dict.fromkeys(stated("event"))) > 1:
+        warn(f"The pooled tables are of different events: {listing(events)}. Check event=.")
+    _warn_of_other_rows(stated("nobs"))
+
+
+def _pooling_scales(table: pd.DataFrame, given: str | None) -> Array:
+    """The scale of each row. A ratio's `std_err` is of its log, so no other scale can read it."""
+    scales = row_scales(table)
+    if given is None:
+        if (scales == "").any():
+            raise ValueError(f"Say what the tables hold with scale=, one of {listing(BACK)}.")
+        return scales
+    check_choice("scale", given, BACK)
+    clash = (scales != "") & ((scales == "ratio") != (given == "ratio"))
+    clash &= ~even_scales(table)[given].to_numpy()  # or else the user has transformed that row
+    if "scale" not in table.attrs:
+        return np.where(clash, scales, given)
+    if clash.any():
+        warn(
+            f"scale={given!r} contradicts the tables, which were made on the scale "
+            f"{table.attrs['scale']!r}. Unless you have transformed them, leave scale= out."
+        )
+    return np.full(len(table), given, object)
+
+
+def pool_tables(
+    tables: Sequence[pd.DataFrame], alpha: float, df_complete: float, scale: str | None
+) -> pd.DataFrame:
+    _check_alike(tables)
+    first, scales = tables[0], _pooling_scales(tables[0], scale)
     values, errors = (
         np.array([table[name] for table in tables], dtype=float) for name in ("estimate", "std_err")
     )
+    kinds = list(dict.fromkeys(scales)) or [scale or "linear"]
+    parts = [
+        effect_table(_pool_on(kind, values, errors, df_complete), first.index, kind, alpha)
+        for kind in kinds
+    ]
+    pooled = parts[0]
+    if len(parts) > 1:
+        pooled = pd.concat(parts).iloc[
+            pd.Index(kinds).get_indexer(scales) * len(first) + np.arange(len(first))
+        ]
+    if "measure" in first:
+        pooled.insert(0, "measure", first["measure"].to_numpy())
+    pooled.columns.name, facts = first.columns.name, about(first)
+    return describe(pooled, facts.pop("measure", None), **facts)
+
+
+def _pool_on(scale: str, values: Array, errors: Array, df_complete: float) -> Normal:
+    """Rubin's rules for estimates as a table shows them, a line for each imputation."""
+    size = len(values)
     with np.errstate(divide="ignore", invalid="ignore"):
         errors = errors / {"risk": values * (1 - values), "difference": 1 - values**2}.get(scale, 1)
-        forward: dict[str, Any] = {"ratio": np.log, "risk": special.logit, "difference": np.arctanh}
-        values = forward.get(scale, np.asarray)(values)
+        values = LINKS[scale](values)
         within, between = (errors**2).mean(axis=0), values.var(axis=0, ddof=1) * (1 + 1 / size)
+        mean = values.mean(axis=0)
     df = _degrees_of_freedom(within, between, size, df_complete)
-    found = Normal(values.mean(axis=0), np.sqrt(within + between), df)
-    return effect_table(found, first.index, scale, alpha)
+    return Normal(mean, np.sqrt(within + between), df)
 
 
 def pool_standardized(

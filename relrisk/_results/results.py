@@ -381,6 +381,11 @@ class Results(Hypotheses, LikelihoodModelResults):
     def _sample(self) -> Any:
         return self.model._sample
 
+    @property
+    def _about(self) -> dict[str, object]:
+        """What each of its tables of effects says of where it came from."""
+        return {"event": self._sample.outcome.event, "nobs": self.nobs}
+
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, list(self._fit.names))
 

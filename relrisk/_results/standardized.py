@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from relrisk._results.meaning import describe
 from relrisk._results.summary import Summarized, Summary, frame_grid
 from relrisk._results.uncertainty import Joint, effect_table
 from relrisk._typing import Array
@@ -55,9 +56,14 @@ def crossed_index(levels: pd.Index, others: pd.DataFrame) -> pd.Index:
 
 
 def standardized(
-    risks: Joint, levels: pd.Index, reference: int, groups: pd.Index | None, alpha: float
+    risks: Joint,
+    levels: pd.Index,
+    reference: int,
+    groups: pd.Index | None,
+    alpha: float,
+    **about: object,
 ) -> Standardized:
-    """`risks` has each subgroup's levels in turn."""
+    """`risks` has each subgroup's levels in turn. Each table states the facts in `about`."""
     subgroups = pd.DataFrame(index=range(1)) if groups is None else groups.to_frame(index=False)
     places = np.arange(len(risks.values)).reshape(-1, len(levels)).T
     others = np.delete(np.arange(len(levels)), reference)
@@ -77,8 +83,9 @@ def standardized(
     )
     outside = np.abs(plain["estimate"].to_numpy() - 0.5) >= 0.5
     table.iloc[outside] = plain.iloc[outside]
+    against = about | {"reference": levels[reference]}
     return Standardized(
-        table,
-        effect_table(ratios, index, "ratio", alpha),
-        effect_table(differences, index, "linear", alpha),
+        describe(table, "risk", **about),
+        describe(effect_table(ratios, index, "ratio", alpha), "risk_ratio", **against),
+        describe(effect_table(differences, index, "linear", alpha), "risk_difference", **against),
     )

@@ -5,13 +5,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from relrisk._errors import listing, warn
+from relrisk._results.meaning import even_scales, row_measures, row_scales
 from relrisk._typing import Numbers
 
 
 def _checked(name: str, value: Numbers, most: float = np.inf) -> Any:
-    values = (
-        value.astype(float) if isinstance(value, pd.Series) else np.asarray(value, dtype=float)[()]
-    )
+    if isinstance(value, pd.Series):
+        # A column keeps the statement of the table that it came from. A function of it must not.
+        held = set(row_measures(value)) - {"", name}
+        if name in ("risk_ratio", "odds_ratio") and held and value.name == "estimate":
+            warn(f"{name} comes from a table that holds {listing(sorted(held))}. Check the table.")
+        values: Any = pd.Series(value.astype(float).to_numpy(), value.index, name=value.name)
+    else:
+        values = np.asarray(value, dtype=float)[()]
     if np.any(wrong := (values < 0) | (values > most)):
         bound = "not be negative" if most == np.inf else f"lie between 0 and {most}"
         raise ValueError(
@@ -71,6 +78,33 @@ def risk_ratio_to_odds_ratio(risk_ratio: Numbers, baseline_risk: Numbers) -> Any
         return ratio * (1 - risk) / (1 - exposed)
 
 
+def _risk_ratios(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of a table that an E-value can be found for."""
+    measures, scales = row_measures(table), row_scales(table)
+    if not {"estimate", "lower", "upper"} <= set(table):
+        raise ValueError("e_value needs a table of risk ratios, with estimate, lower and upper.")
+    if (wanted := (measures == "risk_ratio") & (scales == "ratio")).any():
+        return table[wanted]
+    if others := set(np.where(measures == "", scales, measures)) - {"", "ratio", "odds_ratio"}:
+        raise ValueError(
+            f"e_value needs a table of risk ratios, but this one holds {listing(sorted(others))}. "
+            "Use that of relative_risks(), or standardize().ratios."
+        )
+    if (measures == "odds_ratio").any():
+        warn(
+            "These are odds ratios, and their E-values hold only if the outcome is rare (under "
+            "about 15%). For a common one, pass their square roots (VanderWeele and Ding 2017)."
+        )
+    elif (scales == "").all() and "std_err" in table:
+        even = even_scales(table)
+        if (odd := (even.any(axis=1) & ~even["ratio"]).to_numpy()).any():
+            warn(
+                f"The intervals of {listing(table.index[odd].tolist())} look like those of risks "
+                "or differences. An E-value is for risk ratios, so leave out any other rows."
+            )
+    return table
+
+
 def e_value(risk_ratio: Any, lower: Any = None, upper: Any = None) -> Any:
     """The E-value of VanderWeele and Ding (2017).
 
@@ -80,7 +114,8 @@ def e_value(risk_ratio: Any, lower: Any = None, upper: Any = None) -> Any:
     Parameters
     ----------
     risk_ratio : array_like or DataFrame
-        Risk ratios, or a table of them with ``estimate``, ``lower`` and ``upper``.
+        Risk ratios, or a table of them with ``estimate``, ``lower`` and ``upper``. Of a table
+        with several measures, such as that of `mantel_haenszel`, the risk ratios are used.
     lower, upper : array_like, optional
         Their confidence limits.
 
@@ -95,16 +130,9 @@ def e_value(risk_ratio: Any, lower: Any = None, upper: Any = None) -> Any:
     >>> relrisk.measures.e_value(3.9, 1.8, 8.7).round(2).to_dict()
     {'estimate': 7.26, 'limit': 3.0}
     """
-    if isinstance(table := risk_ratio, pd.DataFrame):
-        if table.attrs.get("scale", "ratio") != "ratio" or not {
-            "estimate",
-            "lower",
-            "upper",
-        } <= set(table):
-            raise ValueError(
-                "e_value needs a table of risk ratios, with estimate, lower and upper."
-            )
-        return e_value(table["estimate"], table["lower"], table["upper"])
+    if isinstance(risk_ratio, pd.DataFrame):
+        table = _risk_ratios(risk_ratio)
+        return e_value(table["estimate"].rename(None), table["lower"], table["upper"])
     ratio = _checked("risk_ratio", risk_ratio)
     if lower is None and upper is None:
         with np.errstate(divide="ignore"):

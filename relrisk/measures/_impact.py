@@ -9,7 +9,8 @@ from relrisk._errors import warn
 from relrisk._msm.results import MSMResults
 from relrisk._odds_product.risks.interface import reference_and_own_risks
 from relrisk._odds_product.risks.results import RiskResults
-from relrisk._results.interface import flag, level_risks, sample_of
+from relrisk._results.interface import flag, level_risks, origin, sample_of
+from relrisk._results.meaning import describe
 from relrisk._results.results import Results
 from relrisk._results.uncertainty import effect_table
 from relrisk._typing import Array, Chosen, TableLike
@@ -86,7 +87,8 @@ def additive_interaction(
     flag(result, tables["reri"]["std_err"].to_numpy(), "measures")
     whole = pd.concat(tables, names=["measure"]).reorder_levels([1, 2, 0])
     whole = whole.iloc[np.arange(len(whole)).reshape(3, -1).T.ravel()]
-    return whole if len(pairs) > 1 else whole.droplevel([0, 1])
+    whole = whole if len(pairs) > 1 else whole.droplevel([0, 1])
+    return describe(whole, None, (a0, b0), **origin(result))
 
 
 def attributable_fraction(result: Results, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -139,4 +141,5 @@ def attributable_fraction(result: Results, *, alpha: float = 0.05) -> pd.DataFra
         upper=1 - ratios["lower"],
     )
     fractions.attrs["scale"] = "linear"
-    return fractions
+    reference = shown.labels[shown.reference]
+    return describe(fractions, "attributable_fraction", reference, **origin(result))

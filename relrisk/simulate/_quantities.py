@@ -8,6 +8,7 @@ import pandas as pd
 
 from relrisk._errors import listing
 from relrisk._results.interface import fit_of
+from relrisk._results.meaning import row_scales
 from relrisk._results.results import Results
 from relrisk._results.standardized import Standardized
 from relrisk._typing import Label
@@ -58,9 +59,10 @@ def quantities(
         if lacking := [name for name in _COLUMNS if name not in given]:
             raise TypeError(f"A table of effects needs the columns {listing(lacking)}.")
         labels, values = given.index, np.column_stack([given[name] for name in _COLUMNS])
-        scale = given.attrs.get("scale", "linear")
+        scales = [scale or "linear" for scale in row_scales(given)]
     elif hasattr(given, "conf_int"):
-        params, scale = pd.Series(given.params), "linear"
+        params = pd.Series(given.params)
+        scales = ["linear"] * len(params)
         labels, values = params.index, np.column_stack([params, given.bse, given.conf_int(alpha)])
         converged = _converged(given)
         if not converged and not _at_boundary(given):
@@ -70,8 +72,8 @@ def quantities(
             "A run must return a fitted result, a table of effects, the result of standardize() "
             f"or a dict of them, not {type(given).__name__}."
         )
-    for label, (estimate, std_err, lower, upper) in zip(labels, values.tolist(), strict=True):
-        yield _name(prefix, label), Found(estimate, std_err, lower, upper, converged, scale)
+    for label, line, scale in zip(labels, values.tolist(), scales, strict=True):
+        yield _name(prefix, label), Found._make((*line, converged, scale))
 
 
 def _converged(result: Any) -> bool:

@@ -31,9 +31,13 @@ class Prediction:
     """
 
     def __init__(
-        self, columns: Callable[[float], dict[str, Array]], layout: "RowLayout", alpha: float
+        self,
+        columns: Callable[[float], dict[str, Array]],
+        table: Callable[[dict[str, Array]], pd.DataFrame],
+        layout: "RowLayout",
+        alpha: float,
     ) -> None:
-        self._columns, self._layout, self._alpha = columns, layout, alpha
+        self._columns, self._table, self._alpha = columns, table, alpha
         self._found = columns(alpha)
         self.predicted = self.predicted_mean = layout.wide(self._found["estimate"])
         self.se = self.se_mean = layout.wide(self._found["std_err"])
@@ -47,7 +51,7 @@ class Prediction:
             One less the level; by default that given to `get_prediction`.
         """
         found = self._found if alpha in (None, self._alpha) else self._columns(alpha)
-        return self._layout.long(found)
+        return self._table(found)
 
     def conf_int(self, alpha: float | None = None) -> Array:
         """The lower and upper limits of `summary_frame`."""

@@ -26,6 +26,7 @@ from relrisk._odds_product.risks.prediction import (
 from relrisk._odds_product.risks.quantities import Quantity
 from relrisk._odds_product.risks.standard_population import read_population
 from relrisk._results.coefficients import difference_grids
+from relrisk._results.meaning import describe
 from relrisk._results.results import Results
 from relrisk._results.standardized import LevelRisks, Standardized, crossed_index, standardized
 from relrisk._results.summary import Grid
@@ -179,8 +180,15 @@ class RiskResults(Results):
             raise ValueError("get_prediction is not offered for a Dask table; use predict.")
         quantity, labels = self._quantity_for(which, levels)
         rows, layout = self._prediction_rows(data, quantity, labels)
+        shown = self._sample.levels(levels) if which == "rr" else None
+
+        def table(columns: dict[str, Array]) -> pd.DataFrame:
+            found = layout.long(columns)
+            found.attrs["scale"] = quantity.scale
+            return self._described(found, quantity.scale, shown)
+
         return Prediction(
-            lambda a: self._pointwise(quantity, rows, a, "predictions"), layout, alpha
+            lambda a: self._pointwise(quantity, rows, a, "predictions"), table, layout, alpha
         )
 
     @property
@@ -226,7 +234,7 @@ class RiskResults(Results):
         check_fraction("alpha", alpha)
         shown = self._sample.levels(levels)
         risks, groups = self._marginal(shown.positions, data, by, weights)
-        found = standardized(risks, shown.labels, shown.reference, groups, alpha)
+        found = standardized(risks, shown.labels, shown.reference, groups, alpha, **self._about)
         tables = found.risks, found.ratios, found.differences
         self._flag(np.concatenate([table["std_err"] for table in tables]), "standardized effects")
         return found
@@ -314,7 +322,8 @@ class RiskResults(Results):
         if method != "profile":
             result = self if method is None else self._with(draws=None)
             found = result._pointwise(quantity, rows, alpha, f"{scale}s")
-            return as_table({name: values.ravel() for name, values in found.items()}, index, scale)
+            table = as_table({name: values.ravel() for name, values in found.items()}, index, scale)
+            return self._described(table, scale, shown)
         if not quantity.is_linear:
             raise ValueError(
                 f"Profile limits are offered for the model's own effect, not a {scale}."
@@ -322,7 +331,11 @@ class RiskResults(Results):
         gradients = np.vstack(list(quantity.gradients(self._fit.estimate.params, rows)[1]))
         found = table_columns(self._normal(gradients), scale, alpha, False)
         found["lower"], found["upper"] = BACK[scale](self._profile(gradients, alpha))
-        return as_table(found, index, scale)
+        return self._described(as_table(found, index, scale), scale, shown)
+
+    def _described(self, table: pd.DataFrame, measure: str, shown: Levels | None) -> pd.DataFrame:
+        reference = None if shown is None else shown.labels[shown.reference]
+        return describe(table, measure, reference, **self._about)
 
     def _pointwise(
         self, quantity: Quantity, rows: Rows, alpha: float, what: str

@@ -12,6 +12,7 @@ from relrisk._inference.design_variance import Clusters, Sampling
 from relrisk._numerics.rows import Rows
 from relrisk._records import record
 from relrisk._results.likelihood import LikelihoodResults
+from relrisk._results.meaning import describe
 from relrisk._results.results import Results
 from relrisk._results.uncertainty import effect_table
 from relrisk._stratified.conditional_logit.likelihood import Conditional
@@ -50,7 +51,8 @@ class ConditionalLogitResults(LikelihoodResults):
         """
         found = self._linear(self._fit.to_named)
         self._flag(found.errors, "odds ratios")
-        return effect_table(found, self.params.index, "ratio", alpha)
+        table = effect_table(found, self.params.index, "ratio", alpha)
+        return describe(table, "odds_ratio", **self._about)
 
     def predict(self, *args: object, **kwargs: object) -> NoReturn:
         """Not offered."""

@@ -7,10 +7,12 @@ import pandas as pd
 from scipy import special
 
 from relrisk._errors import listing, warn
+from relrisk._formulas.treatment import Treatment
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._formulas.variables import Variables
 from relrisk._records import record
 from relrisk._results import storage
+from relrisk._results.meaning import describe
 from relrisk._results.summary import Grid, Summarized, Summary, facts_grid, frame_grid
 from relrisk._results.uncertainty import Normal, table_columns
 from relrisk._stratified.mantel_haenszel import equations as tables
@@ -69,16 +71,16 @@ class MantelHaenszelResults(Summarized):
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The pooled ``risk_ratio``, ``risk_difference`` and ``odds_ratio``, at level 1 − alpha."""
-        return _effects(self._cells[:, None], alpha, list(MEASURES))
+        return self._effects(self._cells[:, None], alpha, list(MEASURES))
 
     def crude(self, alpha: float = 0.05) -> pd.DataFrame:
         """The same measures with the strata ignored, at level 1 − alpha."""
-        return _effects(self._cells.sum(axis=1)[:, None, None], alpha, list(MEASURES))
+        return self._effects(self._cells.sum(axis=1)[:, None, None], alpha, list(MEASURES))
 
     def by_stratum(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each stratum's own measures, indexed by measure and then by stratum."""
         labels = pd.concat(dict.fromkeys(MEASURES, self.counts), names=["measure"]).index
-        return _effects(self._cells[..., None], alpha, labels)
+        return self._effects(self._cells[..., None], alpha, labels)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The pooled and crude effects, the tests, and the strata if they are few."""
@@ -115,6 +117,17 @@ class MantelHaenszelResults(Summarized):
     def _cells(self) -> Array:
         return self.counts.to_numpy(float).T
 
+    def _effects(self, cells: Array, alpha: float, index: pd.Index) -> pd.DataFrame:
+        """Each measure in turn, of each group of strata."""
+        parts = [
+            table_columns(Normal(values, errors), scale, alpha, True)
+            for values, errors, scale in zip(*tables.pool(cells), _SCALES, strict=True)
+        ]
+        columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        table = pd.DataFrame(columns, index).rename_axis(columns=self.counts.columns.name)
+        facts = dict(self._facts)
+        return describe(table, None, facts["Reference"], event=facts["Event"], nobs=self.nobs)
+
     def _strata_grids(self) -> list[Grid]:
         if not 1 < len(self.counts) <= _MOST_SHOWN:
             return []
@@ -138,13 +151,12 @@ class MantelHaenszelResults(Summarized):
         ]
 
 
-def _effects(cells: Array, alpha: float, index: pd.Index) -> pd.DataFrame:
-    """Each measure in turn, of each group of strata."""
-    parts = [
-        table_columns(Normal(values, errors), scale, alpha, True)
-        for values, errors, scale in zip(*tables.pool(cells), _SCALES, strict=True)
-    ]
-    return pd.DataFrame({key: np.concatenate([x[key] for x in parts]) for key in parts[0]}, index)
+def _direction(exposure: Treatment) -> str | None:
+    """Which level is compared with which, unless that is 1 with 0."""
+    levels, base = exposure.variables[0].levels, exposure.baseline
+    if tuple(levels) == (0, 1) and base == 0:
+        return None
+    return f"{exposure.labels[0]}: {levels[1 - base]} vs {levels[base]}"
 
 
 def mantel_haenszel(
@@ -177,7 +189,8 @@ def mantel_haenszel(
     event : optional
         The outcome's label for a case.
     reference : optional
-        The exposure's label for the unexposed.
+        The exposure's label for the unexposed. By default it is the first in order, unless that
+        one is "exposed". Unless 1 is compared with 0, each table's heading shows the direction.
     freq_weights : str, Series or array, optional
         How many people of its stratum each row stands for.
     subset : str, Series or array, optional
@@ -205,6 +218,11 @@ def mantel_haenszel(
     study = read_study(variables, options, codes)
     outcome, selection = study.outcome, study.selection
     exposure = study.treatment(Coding("binary", reference), codes)
+    if reference is None and str(exposure.reference).strip().casefold() == "exposed":
+        # That label sorts before "unexposed", but cannot be the one for the unexposed.
+        other = exposure.variables[0].levels[1 - exposure.baseline]
+        if not exposure.expressions[0].categorical:
+            exposure = study.treatment(Coding("binary", other), codes)
     table = selection.table("mantel_haenszel")
     stratum, labels = np.zeros(len(table), int), pd.Index(["all"], name="stratum")
     if strata is not None:
@@ -224,7 +242,7 @@ def mantel_haenszel(
         ("Reference", exposure.reference),
         *selection.facts(),
     ]
-    frame = pd.DataFrame(counts, labels, list(_CELLS))
+    frame = pd.DataFrame(counts, labels, pd.Index(_CELLS, name=_direction(exposure)))
     result = MantelHaenszelResults(frame, bool(correction), tuple(facts))
     for note in result._troubles():
         warn(note)

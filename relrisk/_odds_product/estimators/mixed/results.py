@@ -130,7 +130,7 @@ class MixedResults(MaximumLikelihoodResults):
         found = found.without(estimate.spoiled(gradients.reshape(values.size, -1)))
         self._flag(found.errors, "studies' effects")
         index = crossed_index(shown.labels[shown.others], studies.labels.to_frame(index=False))
-        return effect_table(found, index, self._scale, alpha)
+        return self._described(effect_table(found, index, self._scale, alpha), self._scale, shown)
 
     def prediction_interval(
         self, at: TableLike | None = None, *, levels: Chosen = None, alpha: float = 0.05
@@ -159,13 +159,15 @@ class MixedResults(MaximumLikelihoodResults):
         values, errors = mean["estimate"].to_numpy(), mean["std_err"].to_numpy()
         if self._scale == "difference":
             values, errors = np.arctanh(values), errors / (1 - values**2)
-        between = np.linalg.norm(self._loads(self._sample.levels(levels)) * studies.tau, axis=1)
+        shown = self._sample.levels(levels)
+        between = np.linalg.norm(self._loads(shown) * studies.tau, axis=1)
         found = Normal(
             np.log(values) if self._scale == "ratio" else values,
             np.hypot(errors, between.repeat(len(mean) // len(between))),
             len(studies.labels) - 2,
         )
-        return effect_table(found, mean.index, self._scale, alpha, contrast=False)
+        table = effect_table(found, mean.index, self._scale, alpha, contrast=False)
+        return self._described(table, self._scale, shown)
 
     @property
     def _studies(self) -> Studies:
