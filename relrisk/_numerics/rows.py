@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,18 @@ from relrisk._typing import Array, Totals
 
 COHORT, CASE_CONTROL, TWO_PHASE = range(3)
 MANY_ROWS = 40_000
+
+
+class Losses(Protocol):
+    """How some outcomes came to be unknown: the fitted models behind `Rows.seen`."""
+
+    def take(self, index: slice | Array) -> "Losses": ...
+
+    def refit(self, rows: "Rows") -> "Rows":
+        """The rows, with `seen` estimated again under their weights."""
+
+    def term(self, rows: "Rows", carried: Callable[["Rows"], Array]) -> Callable[["Rows"], Array]:
+        """How each row moves the weighted total of `carried`, through the estimate of `seen`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +39,8 @@ class Rows:
     kind: Array | None = None  # COHORT, CASE_CONTROL or TWO_PHASE
     cluster: Array | None = None
     group: Array | None = None  # the subgroup, in a table of standardized effects
+    seen: Array | None = None  # the weight of each outcome: 0 if it is unknown; None if none is
+    losses: Losses | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -47,6 +61,10 @@ class Rows:
     def weigh(self, values: Array) -> Array:
         return values if self.weight is None else values * self.weight
 
+    def if_seen(self, values: Array) -> Array:
+        """Terms that have the outcome, weighted to make up for the rows that lack it."""
+        return values if self.seen is None else values * self.seen
+
     def squares(self, values: Array) -> Array:
         """Σ over people of w² v vᵀ, with w the sampling weight."""
         if self.weight is not None:
@@ -57,13 +75,19 @@ class Rows:
         def cut(array: Array) -> Array:
             return array[..., index] if isinstance(index, slice) else array.take(index, axis=-1)
 
-        designs, *rest = vars(self).values()
+        designs, *rest, losses = vars(self).values()
         others: list[Any] = [None if array is None else cut(array) for array in rest]
+        others.append(losses and losses.take(index))
         return Rows(tuple(map(cut, designs)), *others)
 
+    def scaled(self, factor: Array) -> "Rows":
+        """The rows with their weights multiplied, and `seen` estimated again under those."""
+        rows = replace(self, weight=self.weights * factor)
+        return rows if self.losses is None else self.losses.refit(rows)
+
     def reweighted(self, factor: Array) -> "Rows":
-        """The rows with their weights multiplied, less those that then count for nothing."""
-        return replace(self, weight=self.weights * factor).take(np.flatnonzero(factor))
+        """The same, less the rows that then count for nothing."""
+        return self.scaled(factor).take(np.flatnonzero(factor))
 
     def thinned(self) -> "Rows | None":
         """A sixteenth of many rows; None of few."""
@@ -83,6 +107,14 @@ class Rows:
         weight = np.bincount(merged.ravel(), self.weights)
         return replace(self.take(first), weight=weight, count=weight)
 
+    def map(self, change: Callable[["Rows"], "Rows"]) -> "Rows":
+        """`change(rows)`, in a form that the partitions of a Dask table have too."""
+        return change(self)
+
+    def total_of_parts(self, work: Callable[["Rows"], Totals]) -> Totals:
+        """`total` with no blocks but a Dask table's partitions, for totals that are long."""
+        return work(self)
+
     def total(self, work: Callable[["Rows"], Totals], width: int = 1) -> Totals:
         """The sum over blocks of what `work` returns."""
         return add_up(each_block(lambda block: work(self.take(block)), len(self), width))
@@ -97,6 +129,19 @@ class Rows:
         assert self.cluster is not None
         totals = group_totals(self.weigh(self.stack(scores)), self.cluster)
         return totals @ totals.T, totals.shape[1]
+
+
+def with_losses(
+    rows: Rows, scores: Callable[[Rows], Array], carried: Callable[[Rows], Array] | None = None
+) -> Callable[[Rows], Array]:
+    """`scores`, with the term for the estimation of `rows.seen`; as they are if all are seen.
+
+    `carried` gives the part of them that is multiplied by `seen`, if that is not the whole.
+    """
+    if rows.losses is None:
+        return scores
+    term = rows.losses.term(rows, carried or scores)
+    return lambda block: scores(block) + term(block)
 
 
 def group_totals(values: Array, codes: Array, n_groups: int | None = None) -> Array:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from relrisk._errors import optional
 from relrisk._numerics.blocks import add_up
-from relrisk._numerics.rows import Rows, group_totals
+from relrisk._numerics.rows import Losses, Rows, group_totals
 from relrisk._tables.columns import Column
 from relrisk._tables.data_source import DataSource, is_dask
 from relrisk._tables.groups import as_groupings, crossed_codes, whole
@@ -66,9 +66,16 @@ class PartitionedRows:
 
     parts: DaskPartitions
     n_rows: int | None = None
+    losses: Losses | None = None  # the fitted models alone; each partition has its own rows'
+
+    def map(self, change: Callable[[Rows], Rows]) -> "PartitionedRows":
+        return replace(self, parts=self.parts.map(change))
 
     def total(self, work: Callable[[Rows], Totals], width: int = 1) -> Totals:
-        totals = self.parts.map(lambda rows: rows.total(work, width)).delayed()
+        return self.total_of_parts(lambda rows: rows.total(work, width))
+
+    def total_of_parts(self, work: Callable[[Rows], Totals]) -> Totals:
+        totals = self.parts.map(work).delayed()
         while len(totals) > 1:  # on the workers, in an order that does not depend on timing
             totals = [
                 _dask().delayed(add_up)(totals[i : i + _FAN_IN])
