@@ -1,9 +1,8 @@
 """Columns of any dtype, as plain numbers or as codes with labels."""
 
 import datetime
-import decimal
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from relrisk._errors import listing, nearest
 from relrisk._records import record
+from relrisk._tables.labels import EXACT, as_typed, meaning, meanings, parse_numbers, plain_label
 from relrisk._typing import Array, Label, Name
 
-_TRUTHS = dict.fromkeys(["yes", "y", "true", "t"], 1) | dict.fromkeys(["no", "n", "false", "f"], 0)
+_SAS_ZERO = 16.0**-65  # what pandas.read_sas makes of a 0 in a transport file
 
 
 @record("column")
@@ -26,6 +26,15 @@ class Column:
     values: Array  # the numbers, a line for each of a spline's columns; or codes into `labels`
     labels: Array | None = None  # some may belong to no row
     missing: Array | None = None
+    single: bool = False  # whether the numbers came in single precision
+
+    @property
+    def present(self) -> Array:
+        return np.ones(self.values.shape[-1], bool) if self.missing is None else ~self.missing
+
+    def typed(self) -> "Column":
+        """With its numbers as they were typed, for whatever compares or names them."""
+        return replace(self, values=as_typed(self.values), single=False) if self.single else self
 
     def take(self, index: Array | slice) -> "Column":
         missing = None if self.missing is None else self.missing[index]
@@ -35,11 +44,12 @@ class Column:
     def series(self) -> pd.Series:
         """What an expression sees."""
         if self.labels is None:
-            return pd.Series(self.values, name=self.name)
+            return pd.Series(self.typed().values, name=self.name)
         if self.kind == "text":
             return pd.Series(self.labels[self.values], name=self.name, dtype=object)
         labels = pd.Index(self.labels.tolist())
-        return pd.Series(pd.Categorical.from_codes(self.values, labels, self.kind == "ordered"))
+        coded = pd.Categorical.from_codes(self.values, labels, self.kind == "ordered")
+        return pd.Series(coded, name=self.name)
 
     def coded(self) -> tuple[Array, Array]:
         """Codes and their labels, whatever the kind."""
@@ -52,15 +62,19 @@ class Column:
             whole = values.astype(np.intp, copy=False)  # its own code, without hashing
             if whole is values or (whole == values).all():
                 return whole, np.arange(whole.max() + 1).astype(values.dtype)
-        return pd.factorize(values)
+        codes, labels = pd.factorize(values)
+        return codes, as_typed(labels) if self.single else labels
 
     def recoded(self, levels: Sequence[Label], key: Callable[[Any], Any] | None = None) -> Array:
         """Each row's place among `levels`, which labels match as they are or by `key`."""
-        places: dict[Label, int] = {str(level): i for i, level in enumerate(levels)}
-        places |= {key(level) if key else level: i for i, level in enumerate(levels)}
         codes, labels = self.coded()
-        wanted = [key(label) if key else label for label in labels.tolist()]
-        lookup = np.array([places.get(x, places.get(str(x), -1)) for x in wanted], dtype=np.intp)
+        keys, wanted = ([*map(key, x)] if key else list(x) for x in (levels, labels.tolist()))
+        places = {own: i for i, own in enumerate(keys)}
+        lookup = np.array([places.get(x, -1) for x in wanted], dtype=np.intp)
+        if lookup.min(initial=0) < 0:  # the same value may have come in another dtype
+            places = {text: i for i, level in enumerate(levels) for text in _printed(level)}
+            for i in np.flatnonzero(lookup < 0):
+                lookup[i] = max(places.get(text, -1) for text in _printed(wanted[i]))
         result = lookup.take(codes)
         if result.min(initial=0) < 0:
             unseen = labels[np.unique(codes[result < 0])].tolist()
@@ -69,6 +83,13 @@ class Column:
                 f"{listing(levels, 20)}.{nearest(unseen[0], levels)}"
             )
         return result
+
+    def by_meaning(self, levels: Sequence[Label], spellings: Iterable[Label] = ()) -> Array:
+        """The same for labels in any spelling, read beside the `spellings` that the fit met."""
+        codes, labels = self.coded()
+        used = labels[np.flatnonzero(np.bincount(codes))] if labels.dtype == object else ()
+        read = meanings([*spellings, *used])
+        return self.recoded(levels, lambda x: read[x] if x in read else meaning(x))
 
     def numbers(self) -> Array:
         """The values of a column that can only be meant as numbers."""
@@ -93,22 +114,11 @@ class Column:
             )
 
 
-def parse_numbers(labels: Sequence[Label] | Array) -> Array:
-    """NaN for a label that is not a finite number."""
-    parsed = pd.to_numeric(pd.Series(labels, dtype=object).astype(str), errors="coerce")
-    values = parsed.to_numpy(dtype=float, na_value=np.nan)
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-def meaning(label: Label) -> Any:
-    """A label without its case and stray spaces: a number if it reads as one, or as yes or no."""
-    if not isinstance(label, str):
-        return int(label) if isinstance(label, bool | np.bool_) else label
-    text = " ".join(label.split()).casefold()
-    try:
-        return _TRUTHS[text] if text in _TRUTHS else float(text) if text != "nan" else text
-    except ValueError:
-        return text
+def _printed(label: Label) -> set[str]:
+    if not isinstance(label, float):
+        return {str(label)}
+    short = int(label) if label.is_integer() else as_typed(np.array([label])).item()
+    return {str(label), str(short)}
 
 
 def read_column(name: Name, series: pd.Series) -> Column:
@@ -122,7 +132,7 @@ def read_column(name: Name, series: pd.Series) -> Column:
         return _labelled(name, kind, series.array.codes.copy(), dtype.categories)
     if dtype.kind in "biuf":  # nullable, Arrow or sparse
         missing = np.asarray(series.isna())
-        plain: Any = {"b": bool, "f": float}.get(dtype.kind, np.int64)
+        plain: Any = np.dtype(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", float))).type
         return _plain(name, np.asarray(series.fillna(plain(0)), dtype=plain), missing)
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         return _dates(name, series)
@@ -133,18 +143,26 @@ def read_column(name: Name, series: pd.Series) -> Column:
     try:
         codes, labels = pd.factorize(series)
     except (TypeError, NotImplementedError):
+        # read_stata(convert_missing=True) gives an object for each of Stata's ., .a, .b, ...
+        gaps = np.array([type(value).__name__ == "StataMissingValue" for value in series], bool)
+        if gaps.any():
+            return read_column(name, series.mask(gaps))
         raise ValueError(f"{name!r} holds lists or the like; give each row one value.") from None
     return _labelled(name, "text", codes, labels)
 
 
 def _plain(name: Name, values: Array, missing: Array | None = None) -> Column:
+    single = values.dtype == np.float32
     if values.dtype.kind == "f":
         values = values.astype(float)
+        values[values == _SAS_ZERO] = 0
         missing = np.isnan(values) if missing is None else missing | np.isnan(values)
+    elif values.dtype.kind == "b" or values.dtype == np.uint64 and values.max(initial=0) >= 2**63:
+        values = values.copy()
     else:  # narrow integers would wrap around in arithmetic
-        values = values.astype(bool if values.dtype.kind == "b" else np.int64)
+        values = values.astype(np.int64)
     kind = "booleans" if values.dtype == bool else "numbers"
-    return Column(name, kind, values, None, missing if np.any(missing) else None)
+    return Column(name, kind, values, None, missing if np.any(missing) else None, single)
 
 
 def _dates(name: Name, series: pd.Series) -> Column:
@@ -157,9 +175,12 @@ def _dates(name: Name, series: pd.Series) -> Column:
 
 
 def _labelled(name: Name, kind: str, codes: Array, labels: ArrayLike) -> Column:
-    labels = np.asarray(labels, dtype=object)
+    single = getattr(labels, "dtype", None) == np.float32
+    labels = np.asarray(as_typed(np.asarray(labels, float)) if single else labels, dtype=object)
     if pd.api.types.infer_dtype(labels) != "string":
-        labels = np.fromiter(map(_plain_label, labels), object, len(labels))
+        # Labels that become one, as b"a" and "a" do, must have one code.
+        merged, labels = pd.factorize(np.fromiter(map(plain_label, labels), object, len(labels)))
+        codes = np.append(merged, -1).take(codes)
     blank = [isinstance(x, str) and not x.strip() for x in labels.tolist()]
     missing = np.append(blank, True).astype(bool).take(codes) if any(blank) else codes < 0
     if missing.any():  # any code in use will do, so that blank labels belong to no row
@@ -171,23 +192,21 @@ def _labelled(name: Name, kind: str, codes: Array, labels: ArrayLike) -> Column:
         return _dates(name, dates)
     if kind != "text" or not all(isinstance(x, numbers.Real) for x in real):
         return column
-    filled = [
-        real[0] if gap and len(real) else 0 if gap else x
-        for x, gap in zip(labels, blank, strict=True)
-    ]
-    lookup = np.array(filled or [0.0])
-    return _plain(
-        name, lookup.astype(float if lookup.dtype == object else lookup.dtype)[codes], missing
-    )
+    lookup = _number_array(real.tolist() or [0.0])
+    if lookup is None:
+        return column
+    places = np.maximum(np.cumsum(~np.array(blank or [True], bool)) - 1, 0)
+    return _plain(name, lookup[places][codes], missing)
 
 
-def _plain_label(label: Label) -> Any:
-    if isinstance(label, np.datetime64 | np.timedelta64):
-        return pd.Series([label]).iloc[0]
-    label = label.item() if isinstance(label, np.generic) else label
-    if isinstance(label, bytes):
-        return label.decode(errors="backslashreplace")
-    if isinstance(label, decimal.Decimal):
-        return float(label)
-    kept = str | int | float | pd.Interval | datetime.date | datetime.timedelta
-    return label if isinstance(label, kept) else str(label)
+def _number_array(values: list[Any]) -> Array | None:
+    """None if no dtype keeps the numbers apart, as for identifiers of twenty digits."""
+    plain = np.array(values)
+    if plain.dtype.kind in "biu" or not any(type(x) is int and abs(x) > EXACT for x in values):
+        return plain
+    if all(isinstance(x, int) or x.is_integer() for x in values):
+        for dtype in (np.int64, np.uint64):
+            if np.iinfo(dtype).min <= min(values) and max(values) <= np.iinfo(dtype).max:
+                return np.array([*map(int, values)], dtype)
+    plain = plain.astype(float)
+    return plain if len(np.unique(plain)) == len(values) else None

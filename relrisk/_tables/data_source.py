@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from relrisk._errors import listing, nearest
+from relrisk._errors import listing, nearest, warn
 from relrisk._tables.partitions import InMemory, Partitions
 from relrisk._tables.polars_arrow import PolarsOrArrow, as_vector
-from relrisk._typing import Name, PerRow, TableLike
+from relrisk._typing import Array, Name, PerRow, TableLike
 
 _NUMBER = re.compile(r"-?[\d.]+")
 
@@ -101,19 +101,38 @@ def aligned(
                 f"{role} is a Series with an index of its own, but the rows have none to match it "
                 f"with. Pass {role}.to_numpy() to match by position."
             )
-        if not (values.index.is_unique and index[needed].isin(values.index).all()):
+        if not _matches(values.index, index, needed):
             raise ValueError(
-                f"{role} is a Series whose index does not match the table's: it repeats or lacks "
-                f"some labels. Pass a column name, or {role}.to_numpy() to match by position."
+                f"{role} is a Series whose index does not match the table's: one of them repeats "
+                f"or lacks some labels. Pass a column name, or {role}.to_numpy() to match by "
+                "position."
             )
-        return values.reindex(index)
+        # A reindexed integer would become a float beside a gap, and long identifiers would merge.
+        exact = values.convert_dtypes() if values.dtype.kind in "iu" else values
+        return exact.reindex(index)
     values = as_vector(values)
+    if np.shape(values) == (len(index), 1):
+        values = np.asarray(values)[:, 0]
     if np.shape(values) != (len(index),):
         raise ValueError(
             f"{role} must be a column name, or have one value for each of the table's "
             f"{len(index):,} rows, before any is dropped; its shape is {np.shape(values)}."
         )
     return pd.Series(values)
+
+
+def _matches(labels: pd.Index, index: pd.Index, needed: Any) -> bool:
+    """Whether each needed row finds its own value. Rows that share a label may share one."""
+    if labels.nlevels != index.nlevels or not labels.is_unique:
+        return False
+    if len(labels) == len(index) and _is_stacked(index):  # only one of the two was renumbered
+        return False
+    return bool(index[needed].isin(labels).all())
+
+
+def _is_stacked(index: pd.Index) -> bool:
+    """Whether it is the row numbers of several tables, as pd.concat leaves them."""
+    return index.name is None and index.dtype.kind in "iu" and not index.is_unique
 
 
 class DataSource:
@@ -128,13 +147,23 @@ class DataSource:
         return name in self._columns or name in self.extras
 
     def check(self, name: Name) -> None:
-        if name not in self:
+        if name not in self and name not in self._index_names():
             raise unknown_column(name, self.frame.columns)
         if (
             len(self._columns) < len(self.frame.columns)
             and list(self.frame.columns).count(name) > 1
         ):
             raise ValueError(f"The table has two columns named {name!r}; rename or drop one.")
+
+    def column(self, name: Name) -> pd.Series:
+        """A column of the table, one that an argument added, or else a level of the index."""
+        self.check(name)
+        if name in self:
+            return self.extras[name] if name in self.extras else self.frame[name]
+        return pd.Series(self.frame.index.get_level_values(name), self.frame.index)
+
+    def _index_names(self) -> list[Name]:
+        return [name for name in getattr(self.frame.index, "names", ()) if name is not None]
 
     def has_rows(self, values: Any) -> bool:
         """Whether something of the caller's has a value for each row."""
@@ -175,9 +204,25 @@ class DataSource:
             raise ValueError(
                 "subset repeats some index labels. To pick rows by a 0/1 column, compare it with 1."
             )
-        if len(unknown := labels[~labels.isin(self.frame.index)]):
+        return self.add("subset", self._labelled_rows(labels))
+
+    def _labelled_rows(self, labels: pd.Index) -> Array:
+        index = self.frame.index
+        if len(
+            unknown := labels if labels.nlevels != index.nlevels else labels[~labels.isin(index)]
+        ):
             raise ValueError(f"subset names rows that the table lacks: {listing(unknown, 5)}.")
-        return self.add("subset", self.frame.index.isin(labels))
+        chosen = index.isin(labels)
+        if chosen.sum() > len(labels):
+            fact = (
+                f"The table's index repeats some labels, so the {len(labels):,} labels in subset "
+                f"name {chosen.sum():,} rows."
+            )
+            remedy = "pass the condition itself as subset, with a truth value for each row."
+            if labels.has_duplicates or _is_stacked(index):
+                raise ValueError(f"{fact} To say which of them you mean, {remedy}")
+            warn(f"{fact} All of them are used; to choose among them, {remedy}")
+        return chosen
 
     def parts(self, names: Iterable[Name]) -> Partitions:
         """Each part is an index, and the columns by name."""
@@ -190,5 +235,4 @@ class DataSource:
         return aligned(values, self.frame.index, role, labelled=self.labelled)
 
     def _parts(self, names: list[Name]) -> Partitions:
-        columns = {n: self.extras[n] if n in self.extras else self.frame[n] for n in names}
-        return InMemory((self.frame.index, columns))
+        return InMemory((self.frame.index, {name: self.column(name) for name in names}))

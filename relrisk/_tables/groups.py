@@ -7,8 +7,9 @@ import pandas as pd
 
 from relrisk._tables.columns import Column, read_column
 from relrisk._tables.data_source import DataSource, aligned, unknown_column
+from relrisk._tables.labels import natural
 from relrisk._tables.table import Table
-from relrisk._tables.value_counts import MOST_COLUMNS, natural, warn_of_twins
+from relrisk._tables.value_counts import MOST_COLUMNS, warn_of_twins
 from relrisk._typing import Array, PerRow
 
 
@@ -22,8 +23,7 @@ def label_column(
         if source is None:
             error = unknown_column(values, table.columns)
             raise ValueError(f"{error} A saved result keeps only the columns that it used.")
-        source.check(values)
-        name, series = values, source.frame[values]
+        name, series = values, source.column(values)
     else:
         name = getattr(values, "name", None) or role
         series = aligned(values, table.index, role, table.places, not source or source.labelled)

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from relrisk._tables.labels import EXACT
+
 
 def _library(value: object) -> str:
     return type(value).__module__.partition(".")[0]
@@ -36,6 +38,8 @@ def as_vector(column: Any) -> Any:
         return _from_polars(column)
     if _library(column) == "pyarrow" and hasattr(column, "null_count"):
         return column.to_pandas(integer_object_nulls=True).array
+    if isinstance(column, list | tuple) and any(type(x) is int and abs(x) > EXACT for x in column):
+        return np.array(column, object)  # beside a None, pandas would round them to floats
     return column
 
 
@@ -43,8 +47,10 @@ def _from_polars(column: Any) -> Any:
     # Without pyarrow, which polars' own conversion needs.
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_numpy(), column.dtype.categories.to_list(), ordered=True)
+    if type(column.dtype).__name__ in ("Int128", "UInt128"):
+        return np.array(column.to_list(), object)
     if column.dtype.is_integer() and column.null_count():
-        whole = column.fill_null(0).to_numpy().astype(np.int64)
+        whole = column.fill_null(0).to_numpy()
         return pd.arrays.IntegerArray(whole, column.is_null().to_numpy())
     if column.dtype.is_nested():
         return np.fromiter(column.to_list(), object, len(column))

@@ -4,13 +4,13 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from relrisk._errors import listing, warn
-from relrisk._tables.columns import Column, meaning, parse_numbers
+from relrisk._tables.columns import Column
+from relrisk._tables.labels import are_numbers, common_order, meanings, natural, parse_numbers
 from relrisk._typing import Array, Label, Name
 
 MOST_COLUMNS = 5_000  # of a design, and so the most values that are worth counting
@@ -29,6 +29,7 @@ class ValueCounts:
     categories: tuple[Label, ...] = ()  # as declared
     low: float = np.nan
     high: float = np.nan
+    strays: tuple[Label, ...] = ()  # text of rows that are not used, which is not a number
 
     @property
     def values(self) -> list[Label]:
@@ -48,7 +49,9 @@ def tally(column: Column, counts: Array | None = None, most: int = 0) -> ValueCo
     if column.kind == "numbers":
         if not most or column.values.ndim > 1 or not len(column.values):
             return found
-        found = replace(found, low=float(column.values.min()), high=float(column.values.max()))
+        ends = replace(column, values=np.array([column.values.min(), column.values.max()]))
+        low, high = map(float, ends.typed().values)
+        found = replace(found, low=low, high=high)
         head = slice(4 * most + 1000)
         if len(pd.unique(column.values[head])) > most:
             column, counts = column.take(head), None if counts is None else counts[head]
@@ -57,6 +60,12 @@ def tally(column: Column, counts: Array | None = None, most: int = 0) -> ValueCo
     sizes = np.bincount(codes, counts, len(labels))
     used = np.flatnonzero(sizes)
     complete = len(used) <= most
+    if column.kind == "text" and len(used) < len(labels):
+        unused = [x for x in labels[sizes == 0][:MOST_COLUMNS] if str(x).strip()]
+        strays = np.array(unused, object)[np.isnan(parse_numbers(unused))]
+        found = replace(found, strays=tuple(strays[:5]))
+    elif column.labels is not None and len(used) and are_numbers(labels[used]):
+        found = replace(found, low=float(labels[used].min()), high=float(labels[used].max()))
     if len(used) > MOST_COLUMNS:
         kept = used[: MOST_COLUMNS + 1]
         if column.kind == "text" and np.isnan(parse_numbers(labels[kept])).mean() < 0.5:
@@ -64,7 +73,7 @@ def tally(column: Column, counts: Array | None = None, most: int = 0) -> ValueCo
             kept = np.union1d(kept, strays[:5])
         used = kept
     seen = dict(zip(labels[used].tolist(), sizes[used].tolist(), strict=True))
-    declared = column.kind in ("categories", "ordered") and complete
+    declared = column.kind in ("categories", "ordered") and len(used) <= MOST_COLUMNS
     categories = tuple(labels.tolist()) if declared else ()
     return replace(found, counts=seen, complete=complete, categories=categories)
 
@@ -78,20 +87,20 @@ def merge(tallies: Sequence[ValueCounts], most: int = 0) -> ValueCounts:
     for each in tallies:
         for value, count in (each.counts or {}).items():
             counts[value] = counts.get(value, 0) + count
-    order = max((each.categories for each in tallies), key=len)
+    declared, only = common_order(each.categories for each in tallies)
+    order = declared
     if not set(counts) <= set(order):
-        order = tuple(sorted(counts, key=natural))
+        order, declared, only = tuple(sorted(counts, key=natural)), (), len(counts) > MOST_COLUMNS
     return replace(
         first,
+        kind="categories" if first.kind == "ordered" and not only else first.kind,
+        categories=declared,
+        strays=tuple(dict.fromkeys(x for each in tallies for x in each.strays)),
         counts={value: counts[value] for value in order if value in counts},
         complete=all(each.complete for each in tallies) and len(counts) <= (most or MOST_COLUMNS),
         low=float(np.fmin.reduce([each.low for each in tallies])),
         high=float(np.fmax.reduce([each.high for each in tallies])),
     )
-
-
-def natural(label: object) -> tuple[int, Any]:
-    return (0, label) if isinstance(label, int | float | pd.Interval) else (1, str(label))
 
 
 def refuse_numeric_text(found: ValueCounts) -> None:
@@ -117,6 +126,7 @@ def refuse_numeric_text(found: ValueCounts) -> None:
         return
     strict = np.isnan(parse_numbers(labels))
     strays = [x for x, bad in zip(labels, strict, strict=True) if bad or str(x) != str(x).strip()]
+    strays = strays or list(found.strays)
     cause = (
         f"These are not numbers: {listing(strays, 5)}" if strays else f"It has {listing(labels, 3)}"
     )
@@ -126,6 +136,23 @@ def refuse_numeric_text(found: ValueCounts) -> None:
         f"pd.to_numeric, or read the file with {options}; or write C({_written(found.name)}) if "
         "categories were meant."
     )
+
+
+def warn_of_numeric_categories(found: ValueCounts) -> None:
+    """read_spss and read_stata make categories of a measurement if any value has a label."""
+    labelled = not are_numbers(found.categories)
+    if (
+        found.kind in ("categories", "ordered")
+        and are_numbers(found.values)
+        and len(found.values) > (2 if labelled else 10)
+    ):
+        name = _written(found.name)
+        warn(
+            f"{found.name!r} holds numbers as a categorical, so each of its {len(found.values):,} "
+            f"values is taken as a category. If it is a measurement, write pd.to_numeric({name}), "
+            f"or read the file with convert_categoricals=False. If categories were meant, write "
+            f"C({name})."
+        )
 
 
 def _written(name: Name) -> str:
@@ -148,4 +175,4 @@ def warn_of_twins(name: Name, labels: Sequence[Label]) -> None:
 
 def reads_as_indicator(found: ValueCounts) -> bool:
     """Whether every value is a spelling of 0 or 1, no or yes."""
-    return found.complete and {meaning(value) for value in found.values} <= {0, 1}
+    return found.complete and set(meanings(found.values).values()) <= {0, 1}
