@@ -33,9 +33,21 @@ def msm_fit():
     return relrisk.MSM.from_formula("death ~ qsmk", nhefs, "qsmk ~ sex + age + smokeyrs").fit()
 
 
+@pytest.fixture(scope="session")
+def marginal_fit():
+    """A randomized trial of three arms."""
+    return relrisk.GOP.from_formula(
+        "died ~ arm",
+        relrisk.datasets.colon(),
+        reference="observation",
+        nuisance="over_4_nodes + age + obstruction",
+        propensity="1",
+    ).fit_marginal()
+
+
 @pytest.fixture(scope="session", autouse=True)
-def _example_names(doctest_namespace, titanic_fit, bcg_fit, msm_fit):
-    doctest_namespace.update(bcg_fit=bcg_fit, msm_fit=msm_fit)
+def _example_names(doctest_namespace, titanic_fit, bcg_fit, msm_fit, marginal_fit):
+    doctest_namespace.update(bcg_fit=bcg_fit, msm_fit=msm_fit, marginal_fit=marginal_fit)
     doctest_namespace.update(
         np=np, pd=pd, relrisk=relrisk, titanic=relrisk.datasets.titanic(), titanic_fit=titanic_fit
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import listing
+from relrisk._odds_product.estimators.marginal.results import MarginalResults, pool_marginal
 from relrisk._results.pooled import pool_fits, pool_standardized, pool_tables
 from relrisk._results.results import Results
 from relrisk._results.standardized import Standardized
@@ -61,6 +62,8 @@ def pool(
     if df_complete is not None and not df_complete > 0:
         raise ValueError(f"df_complete must be above 0, not {df_complete!r}.")
     if len({type(member) for member in members}) == 1:
+        if isinstance(members[0], MarginalResults):
+            return pool_marginal(members, df_complete)
         if isinstance(members[0], Results):
             return pool_fits(members, df_complete)
         if isinstance(members[0], pd.DataFrame):

@@ -6,6 +6,7 @@ from relrisk._msm.results import MSMResults
 from relrisk._odds_product.estimators.bayes.results import BayesResults
 from relrisk._odds_product.estimators.doubly_robust.results import DoublyRobustResults
 from relrisk._odds_product.estimators.firth import FirthResults
+from relrisk._odds_product.estimators.marginal.results import MarginalResults, PooledMarginalResults
 from relrisk._odds_product.estimators.maximum_likelihood import MaximumLikelihoodResults
 from relrisk._odds_product.estimators.mixed.results import MixedResults
 from relrisk._odds_product.risks.prediction import Prediction
@@ -27,8 +28,10 @@ __all__ = [
     "LikelihoodResults",
     "MSMResults",
     "MantelHaenszelResults",
+    "MarginalResults",
     "MaximumLikelihoodResults",
     "MixedResults",
+    "PooledMarginalResults",
     "PooledResults",
     "Prediction",
     "Results",

@@ -195,7 +195,7 @@ def pool_fits(members: Sequence[Results], df_complete: float | None) -> PooledRe
             "A transform such as center or bs learnt different values in different imputations, so "
             "its coefficients differ in meaning. Give it fixed values, or pool tables of effects."
         )
-    params = np.array([member.params for member in members])
+    params = np.array([member._fit.to_named @ member._fit.estimate.params for member in members])
     within = [
         member._fit.to_named @ member._fit.estimate.root / np.sqrt(size) for member in members
     ]

@@ -67,7 +67,7 @@ class Results(Hypotheses, LikelihoodModelResults):
     def __init__(self, model: Model, fit: Fit) -> None:
         self.model, self._fit = model._naming(fit.names), fit
         self._terms = fit.terms
-        self.params = self._series(fit.to_named @ fit.estimate.params)
+        self.params = self._series(self._named_values())
 
     def __getstate__(self) -> dict[str, Any]:
         whole = self._stripped(
@@ -385,6 +385,9 @@ class Results(Hypotheses, LikelihoodModelResults):
     def _about(self) -> dict[str, object]:
         """What each of its tables of effects says of where it came from."""
         return {"event": self._sample.outcome.event, "nobs": self.nobs}
+
+    def _named_values(self) -> Array:
+        return self._fit.to_named @ self._fit.estimate.params
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, list(self._fit.names))

@@ -7,13 +7,14 @@ import pandas as pd
 
 from relrisk._errors import warn
 from relrisk._msm.results import MSMResults
+from relrisk._odds_product.estimators.marginal.results import MarginalResults, attributable_ratios
 from relrisk._odds_product.risks.interface import reference_and_own_risks
 from relrisk._odds_product.risks.results import RiskResults
 from relrisk._results.interface import flag, level_risks, origin, sample_of
 from relrisk._results.meaning import describe
 from relrisk._results.results import Results
-from relrisk._results.uncertainty import effect_table
-from relrisk._typing import Array, Chosen, TableLike
+from relrisk._results.uncertainty import Uncertain, effect_table
+from relrisk._typing import Array, Chosen, Label, TableLike
 
 
 def additive_interaction(
@@ -51,7 +52,7 @@ def additive_interaction(
     >>> relrisk.measures.additive_interaction(result)["estimate"].round(2).to_dict()
     {'reri': -5.11, 'attributable_proportion': -0.41, 'synergy_index': 0.69}
     """
-    if not isinstance(result, RiskResults | MSMResults):
+    if not isinstance(result, RiskResults | MarginalResults | MSMResults):
         raise ValueError("additive_interaction needs an odds-product fit, or an MSM's.")
     risks, labels, reference = level_risks(result, data, levels)
     if labels.nlevels != 2:
@@ -100,7 +101,8 @@ def attributable_fraction(result: Results, *, alpha: float = 0.05) -> pd.DataFra
     Parameters
     ----------
     result : result
-        A fit of one of the four odds-product models.
+        A fit of one of the odds-product models. That of `fit_marginal` gives fractions that do
+        not rely on a constant risk ratio.
     alpha : float
         One less the level of the intervals, which are made for the log of that ratio.
 
@@ -115,20 +117,12 @@ def attributable_fraction(result: Results, *, alpha: float = 0.05) -> pd.DataFra
     >>> relrisk.measures.attributable_fraction(titanic_fit)["estimate"].round(2).to_dict()
     {'population': 0.37, 'exposed': 0.44}
     """
-    if not isinstance(result, RiskResults):
-        raise ValueError(
-            "attributable_fraction needs the fit of one of the four odds-product models."
-        )
-    sample = sample_of(result)
-    table, shown = sample.selection.table("attributable_fraction"), sample.levels()
-    reference = shown.positions[:, [shown.reference]]
-    exposed = np.zeros(len(table.index), bool)
-    exposed[table.places] = (sample.spec.cohort.own(sample.rows) != reference).any(axis=0)
-
-    def log_ratio(risks: Array) -> Array:
-        return np.log(risks[..., -2:-1] / risks[..., -1:])  # of the last subgroup
-
-    found = [reference_and_own_risks(result, by).of(log_ratio) for by in (None, exposed)]
+    if isinstance(result, MarginalResults):
+        found, reference = attributable_ratios(result)
+    elif isinstance(result, RiskResults):
+        found, reference = _model_based_ratios(result)
+    else:
+        raise ValueError("attributable_fraction needs the fit of one of the odds-product models.")
     ratios = pd.concat(
         effect_table(each, [name], "ratio", alpha)
         for each, name in zip(found, ("population", "exposed"), strict=True)
@@ -141,5 +135,18 @@ def attributable_fraction(result: Results, *, alpha: float = 0.05) -> pd.DataFra
         upper=1 - ratios["lower"],
     )
     fractions.attrs["scale"] = "linear"
-    reference = shown.labels[shown.reference]
     return describe(fractions, "attributable_fraction", reference, **origin(result))
+
+
+def _model_based_ratios(result: RiskResults) -> tuple[list[Uncertain], Label]:
+    sample = sample_of(result)
+    table, shown = sample.selection.table("attributable_fraction"), sample.levels()
+    reference = shown.positions[:, [shown.reference]]
+    exposed = np.zeros(len(table.index), bool)
+    exposed[table.places] = (sample.spec.cohort.own(sample.rows) != reference).any(axis=0)
+
+    def log_ratio(risks: Array) -> Array:
+        return np.log(risks[..., -2:-1] / risks[..., -1:])  # of the last subgroup
+
+    found = [reference_and_own_risks(result, by).of(log_ratio) for by in (None, exposed)]
+    return found, shown.labels[shown.reference]

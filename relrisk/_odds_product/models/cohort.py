@@ -1,14 +1,98 @@
-"""The estimators that only the three cohort models have."""
+"""The estimators that only the cohort models have."""
 
 from relrisk._numerics.newton import MAXITER
 from relrisk._odds_product.estimators.doubly_robust.fit import fit_dr
 from relrisk._odds_product.estimators.doubly_robust.results import DoublyRobustResults
 from relrisk._odds_product.estimators.firth import FirthResults, fit_firth
+from relrisk._odds_product.estimators.marginal.fit import fit_marginal
+from relrisk._odds_product.estimators.marginal.learners import Classifier, CrossFitting
+from relrisk._odds_product.estimators.marginal.results import MarginalResults
 from relrisk._odds_product.models.base import OddsProductModel
-from relrisk._typing import Options
+from relrisk._typing import Chosen, Options, PerRow, Seed
 
 
 class CohortModel(OddsProductModel):
+    def fit_marginal(
+        self,
+        *,
+        by: PerRow | None = None,
+        target: str = "all",
+        levels: Chosen = None,
+        outcome_learner: Classifier | None = None,
+        propensity_learner: Classifier | None = None,
+        folds: int = 5,
+        repeats: int = 1,
+        min_propensity: float | None = None,
+        seed: Seed = None,
+        cov_type: str | None = None,
+        cov_kwds: Options | None = None,
+    ) -> MarginalResults:
+        """The risk if everyone had each level of the treatment, and the ratios and differences.
+
+        This is the estimator for "what is the effect in this population?". It does not assume that
+        the risk ratio is the same for everyone. It combines two logistic regressions by targeted
+        maximum likelihood (van der Laan and Rubin 2006), and is valid if either one is right:
+
+        - The outcome model has the treatment, the ``nuisance`` terms, the ``rr`` (or ``rd``)
+          terms, and the products of those last with each level.
+        - The propensity model, of who gets which level, has the ``propensity`` terms, which by
+          default are those of ``nuisance``. In a randomized trial, pass ``propensity="1"``.
+
+        Parameters
+        ----------
+        by : str, list of str, Series or array, optional
+            Subgroups, each of which gets its own estimate whatever ``rr`` says. They enter both
+            models. A list of columns gives their combinations.
+        target : {"all", "treated"}
+            Whose risks to estimate: everyone's, or those of the people who had the level other
+            than the reference, for a treatment of two levels.
+        levels : list, or mapping by treatment, optional
+            The levels or doses to report.
+        outcome_learner, propensity_learner : scikit-learn classifier, optional
+            A classifier to use in place of that regression. It sees the same columns, and is
+            cross-fitted: each person's prediction comes from a copy trained without that person,
+            or without that person's cluster. The intervals then need both models to be right.
+        folds : int
+            The number of parts into which cross-fitting splits the people.
+        repeats : int
+            How many random splits to make. The estimate is their median, and its variance
+            includes their spread (Chernozhukov et al. 2018).
+        min_propensity : float, optional
+            A lower bound on the propensities, which limits the weight of any one person. By
+            default there is none.
+        seed : int or Generator, optional
+            Makes the splits, and any learner that has no ``random_state``, repeatable.
+        cov_type : str, optional
+            A sandwich, as in `fit`. The default is ``"HC0"``.
+        cov_kwds : dict, optional
+            As in `fit`.
+
+        Returns
+        -------
+        MarginalResults
+            With the tables ``risks``, ``ratios`` and ``differences``.
+
+        Warns
+        -----
+        UserWarning
+            If some propensities are near 0 or 1.
+        ConvergenceWarning
+            If a level has no events, or nobody, in some subgroup.
+
+        Examples
+        --------
+        >>> model = relrisk.BinaryOP.from_formula(
+        ...     "death ~ qsmk", relrisk.datasets.nhefs(), nuisance="sex + age + smokeyrs + wt71"
+        ... )
+        >>> model.fit_marginal().risks["estimate"].round(4).to_dict()
+        {0: 0.1957, 1: 0.1879}
+        """
+        learning = CrossFitting(outcome_learner, propensity_learner, folds, repeats, seed)
+        fit = fit_marginal(
+            self._sample, by, target, levels, learning, min_propensity, cov_type, cov_kwds
+        )
+        return MarginalResults(self, fit)
+
     def fit_dr(
         self, method: str = "efficient", cov_type: str = "HC0", cov_kwds: Options | None = None
     ) -> DoublyRobustResults:

@@ -1,0 +1,1 @@
+"""Marginal risks by targeted maximum likelihood, which need no constant ratio."""

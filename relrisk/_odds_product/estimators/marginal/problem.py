@@ -1,0 +1,176 @@
+"""From a model's sample to the rows and the cells of a marginal fit, and on to its parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from relrisk._errors import listing
+from relrisk._formulas.treatment import Treatment, labelled
+from relrisk._numerics.rows import Rows
+from relrisk._odds_product.design.sample import Sample
+from relrisk._odds_product.estimators.marginal.columns import Columns, read_rows, with_subgroups
+from relrisk._odds_product.estimators.marginal.targeting import (
+    Learned,
+    Setting,
+    Targeted,
+    carrying,
+    solve,
+)
+from relrisk._records import record
+from relrisk._results.standardized import crossed_index
+from relrisk._tables.dask_table import labelled_rows
+from relrisk._tables.value_counts import MOST_COLUMNS
+from relrisk._typing import Array, Chosen, Name, PerRow
+
+NO_RISK = -100.0  # stands for the log of a risk of 0, so that contrasts of others stay finite
+
+
+@record("marginal question")
+@dataclass(frozen=True, eq=False)
+class Question:
+    """Which risks were asked for.
+
+    The working parameters are their logs, with the levels varying fastest; and then the shares of
+    all people who are events away from the reference level, and events at it.
+    """
+
+    levels: pd.Index
+    codes: Array  # of those levels, among all
+    reference: int  # its place in `levels`
+    subgroups: pd.Index | None
+    treated: bool
+    floor: float
+
+    @property
+    def n_groups(self) -> int:
+        return 1 if self.subgroups is None else len(self.subgroups)
+
+    @property
+    def places(self) -> Array:
+        """Of the risks among the parameters: a line for each level, a column for each subgroup."""
+        return np.arange(self.n_groups * len(self.levels)).reshape(self.n_groups, -1).T
+
+    @property
+    def index(self) -> pd.Index:
+        """Of a table of the risks."""
+        if self.subgroups is None:
+            return self.levels
+        return crossed_index(self.levels, self.subgroups.to_frame(index=False))
+
+    @property
+    def contrasts(self) -> Array:
+        """From the parameters to the log ratios, with the subgroups varying fastest."""
+        lines = np.eye(self.places.size + 2)[self.places]
+        return np.vstack(np.delete(lines, self.reference, axis=0) - lines[self.reference])
+
+    def setting(self, sample: Sample) -> Setting:
+        columns, family = Columns.of(sample.spec, self.subgroups), sample.spec.exposure
+        if (width := len(columns.names) * family.n_levels) > MOST_COLUMNS:
+            raise ValueError(
+                f"The {family.n_levels} levels and {self.n_groups:,} subgroups need up to "
+                f"{width:,} columns, and the limit is {MOST_COLUMNS:,}. Group the values of by=, "
+                "or of a covariate."
+            )
+        return Setting(columns, family, self.n_groups, self.treated, self.floor)
+
+    def shown(self, setting: Setting) -> Array:
+        """The places of the parameters among the solved risks."""
+        cells = np.arange(setting.n_cells).reshape(self.n_groups, -1)[:, self.codes]
+        return np.append(cells, setting.n_cells + np.arange(2))
+
+    def params(self, found: Targeted) -> tuple[Array, Array]:
+        """The parameters, and the derivative of each by its solved risk."""
+        params = found.risks[self.shown(found.models.setting)]
+        slopes, risks = np.ones(len(params)), params[:-2].copy()
+        some = np.where(risks > 0, risks, 1)
+        params[:-2], slopes[:-2] = np.where(risks > 0, np.log(some), NO_RISK), (risks > 0) / some
+        return params, slopes
+
+    def median(self, params: Array, roots: Sequence[Array] = ()) -> tuple[Array, Array | None]:
+        """Over repeats of cross-fitting, which are the lines of `params`.
+
+        Medians are taken of the reference's log risk and of the log ratios, so that the tables
+        agree with each other. Each variance is the median of variance plus squared deviation.
+        """
+        if len(params) == 1:
+            return params[0], roots[0] if roots else None
+        forth = np.eye(params.shape[1])
+        others = np.delete(self.places, self.reference, axis=0).ravel()
+        forth[others] = self.contrasts
+        back, values = np.linalg.inv(forth), params @ forth.T
+        median = np.median(values, axis=0)
+        found = back @ median
+        found[:-2] = found[:-2].clip(max=0)
+        if not roots:
+            return found, None
+        own = [np.column_stack([forth @ r, x - median]) for r, x in zip(roots, values, strict=True)]
+        errors, joined = np.linalg.norm(own, axis=2), np.hstack(own)
+        scale = np.sqrt(np.median(errors**2, axis=0) / (errors**2).sum(axis=0).clip(1e-300))
+        return found, back @ (scale[:, None] * joined)
+
+
+def all_levels(treatment: Treatment) -> pd.Index:
+    cells = [
+        tuple(each.levels[code] for each, code in zip(treatment.variables, cell, strict=True))
+        for cell in treatment.cells or ()
+    ]
+    return labelled(cells, treatment.labels)
+
+
+def chosen_levels(sample: Sample, chosen: Chosen) -> tuple[pd.Index, Array, int]:
+    """Their labels and codes, and the reference's place among them."""
+    treatment = sample.spec.treatment
+    labels = all_levels(treatment)
+    codes = np.arange(len(labels))
+    if chosen is not None:
+        shown = sample.levels(chosen)
+        wanted = shown.labels[shown.others]
+        codes = labels.get_indexer(wanted)
+        if (codes < 0).any():
+            raise ValueError(
+                f"Nobody has {treatment.name} = {listing(wanted[codes < 0])}. With so few doses, "
+                f"fit_marginal estimates each on its own, so choose from {listing(labels)}."
+            )
+        codes = np.union1d(codes, treatment.baseline)
+    return labels[codes], codes, int(codes.searchsorted(treatment.baseline))
+
+
+def read_all(
+    sample: Sample, by: PerRow | None, clusters: Name
+) -> tuple[Rows, pd.Index | None, Array | None]:
+    """The rows, the labels of their subgroups, and each row's subgroup if they are in memory."""
+    selection = sample.selection
+    if not selection.is_distributed:
+        codes, labels = (None, None) if by is None else selection.groups(by, "by")
+        if labels is not None and len(labels) > MOST_COLUMNS / 4:
+            raise ValueError(f"by= makes {len(labels):,} subgroups; group its values.")
+        return rows_in_memory(sample, codes), labels, codes
+    assert selection.reader is not None
+    read = partial(read_rows, sample.spec, selection.census)
+    rows, labels = labelled_rows(selection.source, selection.reader, read, by, clusters)
+    return rows.map(partial(with_subgroups, 1 if labels is None else len(labels))), labels, None
+
+
+def rows_in_memory(sample: Sample, groups: Array | None) -> Rows:
+    table = sample.selection.table("This")
+    rows = replace(read_rows(sample.spec, sample.selection.census, table), group=groups)
+    return with_subgroups(1 if groups is None else groups.max() + 1, rows)
+
+
+def refit(
+    question: Question,
+    setting: Setting,
+    repeats: Sequence[Learned | None],
+    alive: Array,
+    rows: Rows,
+    _: Rows,
+    drawn: Array,
+) -> Array | None:
+    """The parameters under other weights; None if a risk that was above 0 no longer is."""
+    found = [solve(carrying(x, rows).reweighted(drawn), setting, x) for x in repeats]
+    params = np.array([question.params(each)[0] for each in found])
+    failed = not all(each.solved for each in found) or (params[:, alive] == NO_RISK).any()
+    return None if failed else question.median(params)[0]

@@ -1,0 +1,79 @@
+"""The tables and sentences of a marginal fit's summary."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from relrisk._formulas.design import Design
+from relrisk._odds_product.design.spec import Spec
+from relrisk._odds_product.estimators.marginal.problem import Question
+from relrisk._results.standardized import Standardized
+from relrisk._results.summary import Grid, frame_grid
+
+
+def title(question: Question) -> str:
+    return f"Marginal risks{' among the treated' * question.treated}"
+
+
+def effect_grids(
+    counts: pd.DataFrame, tables: Standardized, question: Question, alpha: float
+) -> list[Grid]:
+    level = f"{100 * (1 - alpha):g}%"
+    limits = {"lower": f"{level} lower", "upper": f"{level} upper"}
+    risks = counts[["events", "people"]].round().astype(int)
+    risks = risks.assign(**tables.risks.rename(columns={"estimate": "risk"} | limits))
+    who = "all the treated" if question.treated else "everyone"
+    ratios = {"estimate": "ratio", "std_err": "std_err of log"}
+    return [
+        frame_grid(f"Observed events, and the risk if {who} had each level", risks),
+        frame_grid("Risk ratios", tables.ratios.rename(columns=ratios | limits)),
+        frame_grid(
+            "Risk differences",
+            tables.differences.rename(columns={"estimate": "difference"} | limits),
+        ),
+    ]
+
+
+def overlap_grid(overlap: pd.DataFrame) -> Grid:
+    names = ["effective size", "least propensity", "greatest propensity", "largest weight"]
+    shown = overlap.assign(effective=np.rint(overlap["effective"]).astype(int))
+    return frame_grid("Overlap of the levels", shown.set_axis(names, axis=1), 3)
+
+
+def _terms(*designs: Design) -> list[str]:
+    terms = (term for design in designs for term in design.terms)
+    return list(dict.fromkeys(term for term in terms if term != "Intercept"))
+
+
+def assumptions(
+    spec: Spec, question: Question, learners: Mapping[str, str], folds: int, repeats: int
+) -> list[str]:
+    by = [] if question.subgroups is None else [":".join(map(str, question.subgroups.names))]
+    name, modifiers = spec.treatment.name, _terms(spec.effect.design) + by
+    terms = [name, *_terms(spec.nuisance), *modifiers, *(f"{name}:{x}" for x in modifiers)]
+    outcome = " + ".join(dict.fromkeys(terms))
+    propensity = " + ".join(dict.fromkeys(_terms(spec.propensity) + by))
+
+    def model(role: str, terms: str) -> str:
+        return f"{learners.get(role, 'a logistic regression')} on {terms}"
+
+    chance = model("propensity_learner", propensity) if propensity else "the same for everyone"
+    lines = [
+        f"The outcome model is {model('outcome_learner', outcome)}. The propensity, which is the "
+        f"chance of each level of {name}, is {chance}."
+    ]
+    if learners:
+        again = f", {repeats} times over" * (repeats > 1)
+        lines.append(
+            f"Learners were cross-fitted in {folds} folds{again}. The estimates are valid if "
+            "either model is right, and the intervals if both are. A bootstrap or jackknife keeps "
+            "the learners' predictions as they are."
+        )
+    else:
+        lines.append("The estimates and their intervals are valid if either model is right.")
+    lines.append(
+        "They are causal effects only if these covariates include every confounder, or if the "
+        "treatment was randomized. The risk ratio need not be the same for everyone."
+    )
+    return [" ".join(lines)]
