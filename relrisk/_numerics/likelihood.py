@@ -1,15 +1,17 @@
 """One chain rule, from derivatives by linear predictor to totals by coefficient."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
+from relrisk._numerics.basis import block_diagonal
 from relrisk._numerics.blocks import product
 from relrisk._numerics.rows import Rows
 from relrisk._typing import Array, Totals
-from relrisk.parameterization._surface import Risk
+from relrisk.parameterization._surface import Factored, Risk
 
 # How far to go: each includes those before it, but for the two kinds of information.
 Want = Literal["value", "score", "observed", "expected"]
@@ -43,7 +45,10 @@ class Anchored(Protocol):
 
 
 class Family(Protocol):
-    """The law of one row, given its linear predictors."""
+    """The law of one row, given its linear predictors.
+
+    It may also have `compact_terms`, which may give the information as `Factored`.
+    """
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -61,7 +66,7 @@ class Family(Protocol):
 
 
 def split(values: Array, widths: tuple[int, ...]) -> list[Array]:
-    stops = np.cumsum(widths).tolist()
+    stops = itertools.accumulate(widths)
     return [values[stop - width : stop] for width, stop in zip(widths, stops, strict=True)]
 
 
@@ -126,6 +131,23 @@ def chain_matrix(designs: tuple[Array, ...], widths: tuple[int, ...], matrix: Ar
     return np.concatenate(lines)
 
 
+def _chain_information(rows: Rows, widths: tuple[int, ...], matrix: Array | Factored) -> Array:
+    """The weighted total, by slope."""
+    designs = rows.designs
+    if not isinstance(matrix, Factored):
+        return chain_matrix(designs, widths, rows.weigh(matrix))
+    total = sum(
+        chain_rows(designs, widths, rows.weigh(left)) @ chain_rows(designs, widths, right).T
+        for left, right in matrix.pairs
+    )
+    diagonal = [
+        block
+        for design, lines in zip(designs, split(rows.weigh(matrix.diagonal), widths), strict=True)
+        for block in cross(design, lines[:, None], design).reshape(len(lines), len(design), -1)
+    ]
+    return block_diagonal(diagonal) + (total + np.transpose(total)) / 2
+
+
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """A family summed over rows.
@@ -170,17 +192,16 @@ class Likelihood:
         return self._totals(params, want, True)
 
     def _totals(self, params: Array, want: Want, squares: bool) -> tuple[Terms, Any]:
-        widths, light = self.family.widths, self.on(None)
+        widths, slopes = self.family.widths, self.spread @ params
+        row_terms = getattr(self.family, "compact_terms", self.family.terms)
 
         def work(rows: Rows) -> Totals:
-            value, score, information = light.terms(params, rows, want)
+            value, score, information = row_terms(rows, predict(rows.designs, widths, slopes), want)
             designs = rows.designs
             return (
                 rows.weigh(value).sum(),
                 0 if score is None else chain_total(designs, widths, rows.weigh(score)),
-                0
-                if information is None
-                else chain_matrix(designs, widths, rows.weigh(information)),
+                0 if information is None else _chain_information(rows, widths, information),
                 rows.squares(chain_rows(designs, widths, score)) if squares else 0,
             )
 

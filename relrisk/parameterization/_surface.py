@@ -14,6 +14,9 @@ from relrisk._typing import Array
 # Past this logit a risk is 1 to 130 digits and every equation here is linear in the logit, so
 # exponentials stop at it and the excess is carried separately. No result is cut short.
 _LINEAR = 300.0
+# Where a risk's complement is under this, subtraction has lost over a digit of it. Elsewhere exp
+# and log take half the time of expm1 and log1p.
+_SLIGHT = 0.05
 
 
 class Risk(NamedTuple):
@@ -22,6 +25,22 @@ class Risk(NamedTuple):
     log_p: Array
     log_q: Array
     odds: Array
+
+
+class Factored(NamedTuple):
+    """Each row's symmetric matrix as a diagonal, plus (u vᵀ + v uᵀ) / 2 for a few pairs.
+
+    The room that it takes is linear in the predictors, where the matrix's is quadratic.
+    """
+
+    diagonal: Array
+    pairs: tuple[tuple[Array, Array], ...]
+
+    def dense(self) -> Array:
+        matrix = np.einsum("kan,kbn->abn", *map(np.array, zip(*self.pairs, strict=True)))
+        matrix = (matrix + matrix.swapaxes(0, 1)) / 2
+        matrix[np.diag_indices(len(matrix))] += self.diagonal
+        return matrix
 
 
 def log_expit(logit: Array) -> Array:
@@ -52,11 +71,6 @@ def top_logit(gap: Array, shortfall: Array, log_op: Array) -> Array:
     """
     target = log_op - gap.sum(axis=0)
     logit = target / len(gap)
-    if len(gap) == 2:
-        short = shortfall[0] + shortfall[1]
-        near = np.minimum(logit, _LINEAR)
-        x = 0.5 * short * np.exp(near)
-        return logit + np.log(x + np.sqrt(x * x + 1)) + (logit - near) * (short > 0)
     # The sum is increasing and concave in t, and the start is left of the root, so Newton's
     # method needs no bracket. The error after a step is under half the step's square.
     tolerance = 1e-8 + 1e-14 * np.abs(target)
@@ -64,8 +78,10 @@ def top_logit(gap: Array, shortfall: Array, log_op: Array) -> Array:
         near = np.minimum(logit, _LINEAR)
         terms = shortfall * np.exp(near)
         terms += 1
-        # The largest risk's term is 1, so a product of three cannot overflow.
-        logs = np.log(terms.prod(axis=0)) if len(gap) == 3 else np.log(terms).sum(axis=0)
+        with np.errstate(over="ignore"):
+            logs = np.log(terms.prod(axis=0))
+        if (far := np.flatnonzero(logs == np.inf)).size:
+            logs[far] = np.log(terms[:, far]).sum(axis=0)
         slope = np.reciprocal(terms, out=terms).sum(axis=0)
         previous, logit = logit, near - (len(gap) * near - logs - target) / slope
         if not (np.abs(logit - previous) > tolerance).any():
@@ -77,15 +93,13 @@ class RatioSurface:
 
     def __init__(self, anchors: Array, predictors: Array) -> None:
         self._anchors, self._slopes = anchors, predictors[:-1]
-        log_rr = np.dot(anchors, self._slopes)
-        self._top = log_rr.max(axis=0)
-        gap = log_rr - self._top
+        gap = np.dot(anchors, self._slopes)
+        self._top = gap.max(axis=0)
+        gap -= self._top
         self._shortfall = -np.expm1(gap)
         logit = top_logit(gap, self._shortfall, predictors[-1])
-        self._logit = np.minimum(logit, _LINEAR)
-        self._excess = logit - self._logit
-        self._log_top = log_expit(self._logit)
-        self._shares: tuple[Array, Array, Array, Array] | None = None
+        near = logit.clip(-_LINEAR, _LINEAR)
+        self._set_top(np.exp(near), logit - near)
 
     def log_risk(self, position: Array) -> Array:
         return self._log_top + self._gap(position)
@@ -93,41 +107,126 @@ class RatioSurface:
     def risk(self, position: Array) -> Risk:
         gap = self._gap(position)
         log_p = self._log_top + gap
-        q = -np.expm1(log_p)
+        p = np.exp(log_p)
+        q = 1 - p
+        if (high := np.flatnonzero(q < _SLIGHT)).size:
+            q.put(high, -np.expm1(log_p.take(high)))
         log_q = np.log(q)
-        if self._excess.any():
+        if self._excess is not None:
             log_q -= self._excess * (gap == 0)
-        return Risk(log_p, log_q, np.exp(log_p) / q)
+        return Risk(log_p, log_q, np.divide(p, q, out=p))
 
     def gradient(self, position: Array) -> Array:
         """∇ log p = (position − Σ uₖ anchorₖ / S, 1 / S), with uₖ = 1/(1 − pₖ) and S = Σ uₖ."""
-        low, high, inverse_sum, _ = self._derivative_parts()
+        low, high, inverse_sum = self._slope_parts()
         gradient = np.empty((*position.shape[:-2], len(low) + 1, low.shape[1]))
         # position − high would cancel where one anchor has nearly all of S.
-        np.subtract(position * low, (1 - position) * high, out=gradient[..., :-1, :])
+        effects = np.multiply(position, low, out=gradient[..., :-1, :])
+        effects -= (1 - position) * high
         gradient[..., -1, :] = inverse_sum
         return gradient
 
     def hessian(self, position: Array, weight: Array) -> Array:
         """weight · ∇² log p, where ∇² log p = −Σ pₖ uₖ² ∇λₖ ∇λₖᵀ / S at every position."""
-        bend = self._derivative_parts()[3]
-        return sum_outer(self.gradient(self._anchors[:, :, None]), bend * -weight)
+        if has_many_levels(self._anchors):
+            return self.factored_hessian(weight).dense()
+        return sum_outer(self.gradient(self._anchors[:, :, None]), self._bends(weight))
+
+    def factored_hessian(self, weight: Array) -> Factored:
+        """The same for anchors on the axes, whose ∇λₖ are a common vector plus 1 in one place."""
+        bends, leads = self._bends(weight), self._shares > 0.5
+        # The term of an anchor that has most of S would cancel in the sum, so it stays whole.
+        pairs = []
+        if leads.any():
+            lead = self.gradient(np.dot(self._anchors.T, leads))
+            pairs.append((lead * (bends * leads).sum(axis=0), lead))
+            bends *= ~leads
+        common = self.gradient(np.zeros((len(self._slopes), 1)))
+        own = np.zeros(common.shape)
+        own[:-1] = np.dot(self._anchors.T, bends)
+        return Factored(own, (*pairs, (2 * own + bends.sum(axis=0) * common, common)))
+
+    def _set_top(self, odds: Array, excess: Array) -> None:
+        """The largest risk's logit is log(odds) + excess."""
+        self._odds, self._inverse_q = odds, 1 + odds
+        self._log_top = np.log(odds / self._inverse_q)
+        if (high := np.flatnonzero(odds > 1 / _SLIGHT)).size:
+            self._log_top[high] = -np.log1p(1 / odds[high])
+        self._excess: Array | None = None
+        if (excess != 0).any():
+            self._log_top += np.minimum(excess, 0)
+            self._excess = np.maximum(excess, 0)
+        self._parts: tuple[Array, Array, Array] | None = None
 
     def _gap(self, position: Array) -> Array:
         if len(self._slopes) == 1:
             return position[..., 0, :] * self._slopes[0] - self._top
+        if position.ndim == 3 and position.shape[2] == 1:  # the same treatments in every row
+            return np.dot(position[:, :, 0], self._slopes) - self._top
         return (position * self._slopes).sum(axis=-2) - self._top
 
-    def _derivative_parts(self) -> tuple[Array, Array, Array, Array]:
-        if self._shares is None:
-            odds = np.exp(self._logit)
-            relative = 1 / (1 + self._shortfall * odds)  # uₖ over the largest u
-            scale = 1 / relative.sum(axis=0)
-            share = relative * scale
-            low, high = np.dot(1 - self._anchors.T, share), np.dot(self._anchors.T, share)
-            bend = share * relative * (1 - self._shortfall) * odds
-            self._shares = low, high, scale / (1 + odds), bend
-        return self._shares
+    def _slope_parts(self) -> tuple[Array, Array, Array]:
+        if self._parts is None:
+            self._parts = self._share_out()
+        return self._parts
+
+    def _share_out(self) -> tuple[Array, Array, Array]:
+        """The shares of S at each predictor's low end and at its high end, and 1 / S."""
+        self._relative = 1 / (1 + self._shortfall * self._odds)  # uₖ over the largest u
+        scale = 1 / self._relative.sum(axis=0)
+        self._shares = self._relative * scale
+        low, high = (np.dot(ends.T, self._shares) for ends in (1 - self._anchors, self._anchors))
+        return low, high, scale / self._inverse_q
+
+    def _bends(self, weight: Array) -> Array:
+        """−weight · pₖ uₖ² / S."""
+        self._slope_parts()
+        return self._shares * self._relative * (1 - self._shortfall) * (self._odds * -weight)
+
+
+class PairSurface(RatioSurface):
+    """The same for the anchors 0 and 1, where the largest risk's odds solve a quadratic."""
+
+    def __init__(self, anchors: Array, predictors: Array) -> None:
+        self._anchors, self._slopes = anchors, predictors[:1]
+        self._top, size = np.maximum(predictors[0], 0), np.abs(predictors[0])
+        self._shortfall = -np.expm1(-size)  # of the smaller risk
+        logit = (predictors[1] + size) * 0.5
+        near = logit.clip(-_LINEAR, _LINEAR / 2)
+        odds = np.exp(near)
+        x = 0.5 * self._shortfall * odds
+        odds *= x + np.sqrt(x * x + 1)
+        self._set_top(odds, (logit - near) * (1 + (x > 1)))
+
+    def hessian(self, position: Array, weight: Array) -> Array:
+        inverse_sum, relative, share = self._slope_parts()[2], self._relative, self._shares
+        # The larger risk's ∇λ is (± relative · share, 1 / S), and the smaller's (∓ share, 1 / S).
+        bend = share * self._odds * -weight
+        ratio, pull = 1 - self._shortfall, relative * share
+        matrix, lesser = np.empty((2, 2, len(bend))), ratio * relative
+        np.multiply(bend * pull * pull, 1 + ratio, out=matrix[0, 0])
+        bend *= inverse_sum
+        np.multiply(bend * np.copysign(pull, self._slopes[0]), 1 - lesser, out=matrix[0, 1])
+        matrix[1, 0] = matrix[0, 1]
+        np.multiply(bend * inverse_sum, 1 + lesser * relative, out=matrix[1, 1])
+        return matrix
+
+    def _share_out(self) -> tuple[Array, Array, Array]:
+        self._relative = 1 / (1 + self._shortfall * self._odds)  # the smaller u over the larger
+        self._shares = 1 / (1 + self._relative)  # the larger's
+        rising = self._slopes > 0
+        low, high = (np.maximum(self._relative, top) * self._shares for top in (~rising, rising))
+        return low, high, self._shares / self._inverse_q
+
+
+def ratio_surface(anchors: Array, predictors: Array) -> RatioSurface:
+    pair = anchors.tolist() in ([[0], [1]], [[1], [0]]) if len(anchors) == 2 else False
+    return (PairSurface if pair else RatioSurface)(anchors, predictors)
+
+
+def has_many_levels(anchors: Array) -> bool:
+    """Whether they are those of a categorical treatment, and enough to repay `Factored`."""
+    return len(anchors) > 5 and np.count_nonzero(anchors) == (anchors.sum(axis=1) == 1).sum()
 
 
 class DifferenceSurface:

@@ -11,7 +11,13 @@ from numpy.testing import assert_allclose
 from support import derivative
 
 from relrisk.parameterization import from_risks, to_risks
-from relrisk.parameterization._surface import DifferenceSurface, RatioSurface, simplex
+from relrisk.parameterization._surface import (
+    DifferenceSurface,
+    RatioSurface,
+    ratio_surface,
+    simplex,
+    sum_outer,
+)
 
 LOG_RRS = [-30, -7.3, -1, -1e-9, 0, 1e-14, 1e-4, 0.4, 12, 30]
 LOG_OPS = [-200, -37, -2.5, -1e-9, 0, 1e-13, 1, 20, 60]
@@ -50,7 +56,7 @@ def test_risks_and_their_complements_match_mpmath(n_levels):
     p, q = map(np.array, zip(*(exact_risks(*case) for case in cases), strict=True))
     assert_allclose(to_risks(log_rr, log_op), p, rtol=1e-12)
     anchors = simplex(n_levels)
-    risk = RatioSurface(anchors, np.vstack([log_rr.T, log_op])).risk(anchors[:, :, None])
+    risk = ratio_surface(anchors, np.vstack([log_rr.T, log_op])).risk(anchors[:, :, None])
     assert_allclose(np.exp(risk.log_q).T, q, rtol=1e-12)
 
 
@@ -69,7 +75,8 @@ def test_risk_difference_matches_mpmath():
 @pytest.mark.parametrize(
     ("kind", "anchors"),
     [
-        (RatioSurface, simplex(2)),
+        (ratio_surface, simplex(2)),
+        (ratio_surface, simplex(2)[::-1]),
         (RatioSurface, simplex(4)),
         (RatioSurface, simplex(14)),
         (RatioSurface, np.array([[0.0, 0], [0, 1], [1, 0], [1, 1]])),
@@ -84,6 +91,29 @@ def test_derivatives_match_numerical_ones(kind, anchors):
         second = derivative(lambda x, z=position: kind(anchors, x[:, None]).gradient(z)[:, 0], at)
         assert_allclose(surface.gradient(position)[:, 0], first, atol=1e-10)
         assert_allclose(surface.hessian(position, np.ones(1))[..., 0], second, atol=1e-10)
+
+
+def test_the_closed_form_for_two_anchors_is_the_general_one():
+    far = [-3000, -700, 290, 310, 700, 3000]
+    predictors = np.array(list(itertools.product(LOG_RRS, LOG_OPS + far))).T
+    at, ones = np.array([0, 0.3, 1])[:, None, None], np.ones(predictors.shape[1])
+    pair, general = (kind(simplex(2), predictors) for kind in (ratio_surface, RatioSurface))
+    assert_allclose(pair.risk(at)[:2], general.risk(at)[:2], rtol=1e-12, atol=1e-15)
+    assert_allclose(pair.gradient(at), general.gradient(at), rtol=1e-11, atol=1e-15)
+    near = predictors[1] < 290  # beyond it the curvature at a tie is capped
+    found, expected = (surface.hessian(at[0], ones)[..., near] for surface in (pair, general))
+    assert_allclose(found, expected, rtol=1e-9, atol=1e-15)
+
+
+def test_the_factored_hessian_keeps_its_digits_where_one_risk_is_nearly_1():
+    rng, anchors = np.random.default_rng(0), simplex(8)[::-1]
+    predictors = np.vstack([rng.normal(size=(7, 60)), np.linspace(-60, 200, 60)])
+    surface = RatioSurface(anchors, predictors)
+    risk, gradients = surface.risk(anchors[:, :, None]), surface.gradient(anchors[:, :, None])
+    u = np.exp(-risk.log_q)
+    plain = sum_outer(gradients, -risk.odds * u / u.sum(axis=0))
+    error = np.abs(surface.hessian(anchors[0], np.ones(60)) - plain).max(axis=(0, 1))
+    assert (error < 1e-12 * np.abs(plain).max(axis=(0, 1))).all()
 
 
 @settings(derandomize=True, deadline=None)

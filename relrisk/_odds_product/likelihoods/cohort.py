@@ -7,7 +7,16 @@ import numpy as np
 from relrisk._numerics.likelihood import Terms, Want
 from relrisk._numerics.rows import Rows
 from relrisk._typing import Array
-from relrisk.parameterization._surface import DifferenceSurface, RatioSurface, Risk, Surface, outer
+from relrisk.parameterization._surface import (
+    DifferenceSurface,
+    Factored,
+    RatioSurface,
+    Risk,
+    Surface,
+    has_many_levels,
+    outer,
+    ratio_surface,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +41,7 @@ class Cohort:
         return not levels or not levels <= set(map(tuple, self.anchors))
 
     def surface(self, predictors: Array) -> Surface:
-        kind = DifferenceSurface if self.difference else RatioSurface
+        kind = DifferenceSurface if self.difference else ratio_surface
         return kind(self.anchors, predictors[: self.anchors.shape[1] + 1])
 
     def anchor_risks(self, predictors: Array) -> Risk:
@@ -48,6 +57,11 @@ class Cohort:
     def terms(self, rows: Rows, predictors: Array, want: Want) -> Terms:
         return bernoulli(self.surface(predictors), self.own(rows), rows.outcome, want)
 
+    def compact_terms(self, rows: Rows, predictors: Array, want: Want) -> Terms:
+        """The same, but for many levels the information is `Factored`."""
+        factored = has_many_levels(self.anchors)
+        return bernoulli(self.surface(predictors), self.own(rows), rows.outcome, want, factored)
+
     def guess(self, rows: Rows) -> Array:
         weights = rows.population_weights
         events = weights @ rows.outcome
@@ -55,7 +69,9 @@ class Cohort:
         return np.append(np.zeros(self.anchors.shape[1]), len(self.anchors) * logit)
 
 
-def bernoulli(surface: Surface, position: Array, outcome: Array, want: Want) -> Terms:
+def bernoulli(
+    surface: Surface, position: Array, outcome: Array, want: Want, factored: bool = False
+) -> Terms:
     """The terms of y log p + (1 − y) log(1 − p)."""
     risk, spared = surface.risk(position), 1 - outcome
     value = outcome * risk.log_p + spared * risk.log_q
@@ -66,8 +82,14 @@ def bernoulli(surface: Surface, position: Array, outcome: Array, want: Want) -> 
     residual = outcome - spared_odds  # (y − p) / (1 − p)
     if want == "score":
         return Terms(value, residual * gradient)
-    if want == "expected":
-        return Terms(value, residual * gradient, outer(gradient, risk.odds))
-    information = outer(gradient, spared_odds * (1 + risk.odds))
-    information -= surface.hessian(position, residual)
+    weight = risk.odds if want == "expected" else spared_odds * (1 + risk.odds)
+    if factored:
+        assert isinstance(surface, RatioSurface)
+        flat = Factored(np.zeros(gradient.shape), ())
+        diagonal, pairs = surface.factored_hessian(-residual) if want == "observed" else flat
+        compact = Factored(diagonal, ((gradient * weight, gradient), *pairs))
+        return Terms(value, residual * gradient, compact)
+    information = outer(gradient, weight)
+    if want == "observed":
+        information -= surface.hessian(position, residual)
     return Terms(value, residual * gradient, information)
