@@ -5,8 +5,12 @@ import importlib
 import sys
 import warnings
 from collections.abc import Collection, Iterable
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any
+
+# Whether a fit tests its model against the data. The runs of a simulation do not.
+CHECKING = ContextVar("checking", default=True)
 
 
 class NotApplicable(ValueError, NotImplementedError, AttributeError):

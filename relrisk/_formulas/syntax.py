@@ -56,6 +56,11 @@ def display(code: str) -> str:
     return _SPELT.sub(restore, code)
 
 
+def as_typed(code: str) -> str:
+    """A factor as a formula needs it, with a column's name in backticks if it is not a word."""
+    return display(f"{code} ")[:-1]
+
+
 def term_name(term: Term) -> str:
     return ":".join(map(display, term)) or "Intercept"
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationError
 
-from relrisk._errors import check_count, check_fraction, listing
+from relrisk._errors import CHECKING, check_count, check_fraction, listing
 from relrisk._numerics.parallel import draw_seeds, run_seeded
 from relrisk._results.summary import Grid, Summarized, Summary, number
 from relrisk._typing import Array, Seed
@@ -99,7 +99,8 @@ def study(
     run : callable
         From a NumPy generator, its only source of chance, to a fitted result (statsmodels' too),
         a table of effects, the result of `standardize`, or a dict of these. A run that raises a
-        ValueError or a numerical error has failed. Warnings are counted, not shown.
+        ValueError or a numerical error has failed. Warnings are counted, not shown. Fits skip
+        their automatic calibration test here; `run` may call ``check()`` if it needs one.
     truth : mapping or Series
         The true value of each coefficient or row to report on, nested as `run`'s dict is.
         `Population.params` and `Population.standardize` supply them.
@@ -154,10 +155,13 @@ def study(
 def _attempt(run: Any, names: list[str], alpha: float, rng: np.random.Generator) -> _Run:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        checking = CHECKING.set(False)
         try:
             given = run(rng)
         except _REFUSALS as error:
             return _Run({}, [f"{type(error).__name__}: {error}"], error)
+        finally:
+            CHECKING.reset(checking)
         converged = not any(issubclass(each.category, ConvergenceWarning) for each in caught)
         found = dict(quantities(given, alpha, converged))
     if set(names) <= set(found):  # otherwise a message may have to list the rest

@@ -14,6 +14,7 @@ from relrisk._formulas.treatment_coding import Coding
 from relrisk._numerics.basis import Basis, find_basis, gram_roots
 from relrisk._numerics.likelihood import Likelihood
 from relrisk._numerics.rows import Rows
+from relrisk._odds_product.design.call import Call
 from relrisk._odds_product.design.identification import check_contrasts, check_population
 from relrisk._odds_product.design.spec import Spec, read_spec
 from relrisk._records import record
@@ -38,6 +39,7 @@ class Sample:
     # Where tables of effects are read by default; each is found when it is first needed.
     typical: dict[Name, tuple[Label, ...]]  # each covariate's categories, or its median
     quartiles: dict[str, tuple[float, ...]]  # of each continuous dose
+    call: Call | None = None  # None in a result that release 0.1.0 saved
 
     @property
     def outcome(self) -> Outcome:
@@ -183,7 +185,8 @@ def read_sample(
     raw = selection.parts("A model").map(partial(spec.rows, selection.census))
     roots, counts = zip(*raw.scan(lambda rows: (gram_roots(rows), _count(rows))), strict=True)
     basis = find_basis(mean_square_roots(roots), spec.loadings(), spec.names)
-    sample = Sample(spec, selection, basis, np.sum(counts, axis=0), {}, {})
+    call = Call.of(formula, formulas, coding, options)
+    sample = Sample(spec, selection, basis, np.sum(counts, axis=0), {}, {}, call)
     rows = vars(sample)["rows"] = raw.map(partial(whitened, basis)).rows()
     if spec.combined:
         check_population(spec, basis, rows, sample.counts)

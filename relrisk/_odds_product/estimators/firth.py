@@ -4,11 +4,12 @@ The link is not canonical, so the adjusted score is no gradient of a penalty: it
 equation.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from relrisk._errors import check_count
+from relrisk._errors import CHECKING, check_count
 from relrisk._inference.bootstrap import Refit
 from relrisk._inference.covariance import invert
 from relrisk._inference.design_variance import Sampling
@@ -17,10 +18,12 @@ from relrisk._inference.starts import default_starts
 from relrisk._numerics.likelihood import Likelihood, chain_total, split
 from relrisk._numerics.newton import MAXITER, Penalized, find_root, maximize
 from relrisk._numerics.rows import Rows
+from relrisk._odds_product.checks.alarms import calibration_notes
+from relrisk._odds_product.checks.results import CheckedResults
+from relrisk._odds_product.design.call import fit_arguments
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.maximum_likelihood import named_fit
 from relrisk._odds_product.likelihoods.cohort import Cohort
-from relrisk._odds_product.risks.results import RiskResults
 from relrisk._records import record
 from relrisk._results.results import Fit
 from relrisk._study.covariance_choice import choose_covariance
@@ -116,12 +119,20 @@ def fit_firth(sample: Sample, cov_type: str | None, cov_kwds: Options | None, ma
     )
     found = at_root(likelihood, *reduce_bias(likelihood, None, maxiter), covariance)
     estimate = with_covariance(likelihood, found, covariance)
-    return named_fit(sample, "Firth's bias reduction", estimate, covariance)
+    fit = named_fit(sample, "Firth's bias reduction", estimate, covariance)
+    notes = fit.notes
+    if CHECKING.get() and estimate.converged:  # the test is made at the likelihood's maximum
+        top = find_maximum(likelihood, estimate.params)
+        notes += calibration_notes(sample, top, covariance, estimate.root)
+    arguments = fit_arguments(default, cov_type, cov_kwds)
+    return replace(fit, notes=notes, details={"arguments": arguments})
 
 
 @record("firth results")
-class FirthResults(RiskResults):
+class FirthResults(CheckedResults):
     """The bias-reduced fit of an odds-product model."""
+
+    _method = "fit_firth"
 
     def _refit(self, sampling: Sampling) -> Refit:
         solve = partial(_refit_firth, self._sample.likelihood.on(None), self._fit.estimate.params)

@@ -15,9 +15,11 @@ from relrisk._inference.starts import default_starts
 from relrisk._numerics.likelihood import Likelihood
 from relrisk._numerics.newton import MAXITER, alternate, maximize_along
 from relrisk._numerics.rows import Rows
+from relrisk._odds_product.checks.alarms import calibration_notes
+from relrisk._odds_product.checks.results import CheckedResults
+from relrisk._odds_product.design.call import fit_arguments
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.risks.nesting import is_nested
-from relrisk._odds_product.risks.results import RiskResults
 from relrisk._records import record
 from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.likelihood import LikelihoodResults
@@ -47,7 +49,11 @@ def fit_maximum(
         found = examine(likelihood, alternate(likelihood, start, sample.spec.blocks, maxiter))
     estimate = with_covariance(clustered, found, covariance)
     fit = named_fit(sample, "maximum likelihood", estimate, covariance, _remedy(sample, covariance))
-    return replace(fit, details={"llf": found.value})
+    return replace(
+        fit,
+        notes=fit.notes + calibration_notes(sample, found, covariance, estimate.root),
+        details={"llf": found.value, "arguments": fit_arguments("HC0", cov_type, cov_kwds)},
+    )
 
 
 def _remedy(sample: Sample, covariance: Covariance) -> str:
@@ -68,7 +74,7 @@ def named_fit(
 
 
 @record("maximum likelihood results")
-class MaximumLikelihoodResults(LikelihoodResults, RiskResults):
+class MaximumLikelihoodResults(LikelihoodResults, CheckedResults):
     """The maximum likelihood fit of an odds-product model."""
 
     def _objective(self) -> Likelihood:

@@ -78,7 +78,7 @@ def solve_doubly_robust(
         outcome, propensity = find_maximum(likelihood), setting.fit_propensity(rows)
     else:
         outcome, propensity = earlier.outcome, earlier.propensities[0]
-    equations = _Equations(setting, efficient, setting.spread @ outcome.params, propensity)
+    equations = Equations(setting, efficient, setting.spread @ outcome.params, propensity)
     boundary = _inherited(outcome.boundary, setting.n_effects, efficient)
     free = np.eye(setting.n_effects) if boundary is None else boundary.free()
     spread, start = setting.effect_spread(rows), outcome.params[: setting.n_effects]
@@ -146,7 +146,7 @@ def _inherited(boundary: Boundary | None, n_effects: int, efficient: bool) -> Bo
 
 
 @dataclass(frozen=True, eq=False)
-class _Equations:
+class Equations:
     setting: Setting
     efficient: bool
     outcome_slopes: Array

@@ -9,9 +9,11 @@ from relrisk._inference.design_variance import Independent, Sampling
 from relrisk._inference.estimate import Estimate
 from relrisk._inference.propensity import Discrete
 from relrisk._numerics.rows import Rows
+from relrisk._odds_product.design.call import fit_arguments, written
 from relrisk._odds_product.design.sample import Sample
+from relrisk._odds_product.estimators.doubly_robust.checks import effect_notes
 from relrisk._odds_product.estimators.doubly_robust.equations import Solution
-from relrisk._odds_product.estimators.doubly_robust.results import solver, with_propensity
+from relrisk._odds_product.estimators.doubly_robust.solvers import solver, with_propensity
 from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.results import Fit
 from relrisk._study.covariance_choice import choose_covariance
@@ -79,6 +81,9 @@ def fit_dr(
         propensity = "normal, cut at the bounds" if method == "efficient" else "linear mean"
         if method == "efficient" and converged:
             remarks += _disagreement(sample, found, rows, covariance.sampling) or (_NORMAL,)
+    remarks += effect_notes(sample, found, method, covariance)
+    arguments = {} if method == "efficient" else {"method": written(method, "method")}
+    arguments |= fit_arguments("HC0", cov_type, cov_kwds)
     fit = Fit(
         _METHODS[method],
         estimate,
@@ -87,7 +92,7 @@ def fit_dr(
         names,
         spec.effect.terms,
         announce(notes + _outcome_notes(sample, found) * converged) + remarks,
-        details={"method": method, "propensity": propensity},
+        details={"method": method, "propensity": propensity, "arguments": arguments},
     )
     return fit, found
 

@@ -1,68 +1,41 @@
 """The result of `fit_dr`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
 
-import numpy as np
 import pandas as pd
 
 from relrisk._errors import NotApplicable
 from relrisk._inference.bootstrap import Refit
 from relrisk._inference.design_variance import Sampling, Scores
 from relrisk._numerics.rows import Rows
-from relrisk._odds_product.design.sample import Sample
+from relrisk._odds_product.checks.moments import Test
+from relrisk._odds_product.checks.results import CheckedResults
+from relrisk._odds_product.checks.table import Row, effect_check, likelihood_checks
+from relrisk._odds_product.estimators.doubly_robust.checks import effect_search, is_usable
 from relrisk._odds_product.estimators.doubly_robust.equations import (
-    Setting,
     Solution,
     Transported,
-    solve_doubly_robust,
 )
-from relrisk._odds_product.estimators.doubly_robust.gamma_regression import solve_gamma_regression
+from relrisk._odds_product.estimators.doubly_robust.solvers import solver, with_propensity
 from relrisk._odds_product.risks.quantities import Quantity
-from relrisk._odds_product.risks.results import RiskResults
 from relrisk._records import record
 from relrisk._results.coefficients import Block
 from relrisk._results.model import Model
 from relrisk._results.results import Fit
-from relrisk._study.positivity import orthonormal_design
 from relrisk._typing import Array, PerRow
 
 
-def with_propensity(sample: Sample, rows: Rows) -> Rows:
-    """The rows with the propensity's design last, and with the cell of a discrete dose."""
-    spec, table = sample.spec, sample.selection.table("fit_dr")
-    design = rows.designs[1]
-    if spec.propensity.names != spec.nuisance.names:
-        design = orthonormal_design(spec.propensity, table, rows, "propensity:")
-    if spec.treatment.is_dose and spec.treatment.cells is not None:
-        rows = replace(rows, level=spec.treatment.codes(table))
-    return replace(rows, designs=(*rows.designs[:2], design))
-
-
-def solver(sample: Sample, method: str) -> Callable[..., Solution]:
-    spec = sample.spec
-    exposure = None if spec.treatment.cells is None else spec.exposure
-    doses = (
-        [dose.position(np.array([dose.reference])) for dose in spec.treatment.variables]
-        if spec.treatment.is_dose
-        else None
-    )
-    reference = np.zeros((spec.cohort.widths[0], 1)) if doses is None else np.array(doses)
-    setting = Setting(spec.cohort, sample.basis.spread, spec.blocks[0].stop, reference, exposure)
-    if method == "dukes-vansteelandt":
-        return partial(solve_gamma_regression, setting)
-    return partial(solve_doubly_robust, setting, method == "efficient")
-
-
 @record("doubly robust results")
-class DoublyRobustResults(RiskResults):
+class DoublyRobustResults(CheckedResults):
     """Effect coefficients that are consistent if the nuisance or the propensity model is right.
 
     It has no model of the risks that can be trusted, so it predicts relative risks alone.
     `standardize` carries each observed outcome to the other treatments by the fitted effect,
     and so is doubly robust too.
     """
+
+    _method = "fit_dr"
 
     def __init__(self, model: Model, fit: Fit, solution: Solution) -> None:
         super().__init__(model, fit)
@@ -91,6 +64,23 @@ class DoublyRobustResults(RiskResults):
                 "on another scale. Use standardize(), or the result of fit()."
             )
         return quantity
+
+    def _checks(self) -> dict[str, Row]:
+        """A constant ratio by its own equations; the rest, of the outcome model behind them."""
+        if not is_usable(self._solution):
+            raise NotApplicable(
+                "check() tests the model at its estimate, and this fit has no finite one. Merge "
+                "sparse categories, or remove their terms, and check that model."
+            )
+        names = ["calibration", "constant_ratio", "nuisance_form"]
+        rows = dict.fromkeys(
+            names + ["dose_shape"] * self._sample.spec.treatment.is_dose, (Test(), "")
+        )
+        if outcome := self._at_maximum(None):
+            rows = likelihood_checks(outcome, self._advice)
+        method, covariance = self._fit.details["method"], self._fit.covariance
+        search = effect_search(self._sample, self._solution, method, covariance)
+        return rows | {"constant_ratio": effect_check(*search, self._advice)}
 
     def _blocks(self) -> list[Block]:
         return super()._blocks()[:1]

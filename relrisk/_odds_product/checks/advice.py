@@ -1,0 +1,107 @@
+"""What `check()` advises: a comment that says what is wrong, and the call that mends it."""
+
+import textwrap
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from relrisk._formulas.syntax import as_typed, parse_terms
+from relrisk._formulas.syntax_tree import split_contrast
+from relrisk._inference.covariance import Covariance
+from relrisk._odds_product.checks.alarms import measure
+from relrisk._odds_product.checks.enlargement import EFFECT, NUISANCE, Candidate
+from relrisk._odds_product.design.call import Call, keywords
+from relrisk._odds_product.design.sample import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Advice:
+    sample: Sample
+    model: str  # the name of its class
+    method: str  # the name of the fit
+    arguments: Mapping[str, str]  # the code of each of the fit's
+    covariance: Covariance
+    added: Sequence[Candidate] = ()  # every call has all the terms that any check asked for
+
+    def calibration(self) -> str:
+        text = "The fitted risks do not add up to the events seen."
+        if self.sample.spec.combined:
+            return self._script(f"{text} Mend the assumptions in the other rows.", None)
+        text += " This estimates the effect in the whole population without assuming that they do."
+        kept = ("cov_type", "cov_kwds") if self.covariance.is_sandwich else ()
+        arguments = {name: code for name, code in self.arguments.items() if name in kept}
+        return self._script(text, self._call(), fit=f"fit_marginal({keywords(arguments)})")
+
+    def terms(self, block: int, needed: Sequence[Candidate]) -> str:
+        effect, role = measure(self.sample.spec)
+        if block == EFFECT:
+            names = dict.fromkeys(each.factors[0].expression.label for each in needed)
+            text = f"The {effect} varies with {_and(names)} more than {role}= allows."
+        else:
+            text = f"The nuisance model lacks {_and([each.code for each in needed])}."
+        if needed[-1] not in self.added:
+            text += (
+                f" The data are too sparse to estimate {needed[-1].code} there: merge its "
+                "categories, or use fit_marginal()."
+            )
+        return self._script(text, self._call() if needed[0] in self.added else None)
+
+    def dose_shape(self) -> str:
+        spec, call = self.sample.spec, self._call()
+        treatment = spec.treatment
+        text = f"The log relative risk is not a straight line in {treatment.name}."
+        if treatment.cells is not None:
+            model = self.model if spec.combined else "GOP"
+            call = _without(call, ("bounds", "scores", "monotone"))
+            return self._script(f"{text} This gives each dose its own ratio.", call, model)
+        if len(treatment.variables) > 1:
+            return self._script(f"{text} Transform the doses, or group them for GOP.", None)
+        call = _without(call, ("bounds", "reference"))
+        return self._script(f"{text} This fits a curve that can bend.", call, "SplineOP")
+
+    def _call(self) -> Call | None:
+        call, spec = self.sample.call, self.sample.spec
+        if call is None:
+            return None
+        formulas, role = dict(call.formulas), measure(spec)[1]
+        effects, others = ([c.code for c in self.added if c.block == b] for b in (EFFECT, NUISANCE))
+        if others:
+            codes = (":".join(map(as_typed, each.codes)) for each in spec.nuisance.products)
+            default = " + ".join(dict.fromkeys(filter(None, codes))) or "1"
+            formulas["nuisance"] = _plus(formulas.get("nuisance", default), others)
+        prefix = self._by_level(formulas[role])
+        formulas[role] = _plus(formulas[role], [prefix + code for code in effects])
+        return replace(call, formulas=formulas)
+
+    def _by_level(self, formula: str) -> str:
+        """In a formula that names a categorical treatment, a term without it would be shared."""
+        spec = self.sample.spec
+        if spec.treatment.is_dose or len(spec.effect.loads) == 1:
+            return ""
+        own = spec.treatment.expressions
+        terms = parse_terms(formula, [name for each in own for name in each.columns], "rr")
+        named = {split_contrast(code)[0] for term in terms for code in term}
+        if not named & {each.inner for each in own}:
+            return ""
+        return "".join(f"{as_typed(each.code)}:" for each in own)
+
+    def _script(self, text: str, call: Call | None, model: str = "", fit: str = "") -> str:
+        lines = [f"# {line}" for line in textwrap.wrap(text, 86, break_on_hyphens=False)]
+        if call is not None:
+            fit = fit or f"{self.method}({keywords(self.arguments)})"
+            lines.append(f"{call.code(model or self.model)}.{fit}")
+        elif self.sample.call is None:
+            lines.append("# This saved result does not record its call. Fit again to be given one.")
+        return "\n".join(lines)
+
+
+def _plus(formula: str, codes: Sequence[str]) -> str:
+    return " + ".join([formula] * (formula.strip() != "1" or not codes) + list(codes))
+
+
+def _without(call: Call | None, names: Collection[str]) -> Call | None:
+    return call and replace(call, options={k: v for k, v in call.options.items() if k not in names})
+
+
+def _and(names: Collection[str]) -> str:
+    *first, last = names
+    return f"{', '.join(first)} and {last}" if first else last

@@ -1,0 +1,236 @@
+"""The calibration test: do the fitted risks add up to the events that were seen?
+
+In a Poisson or logistic fit the residuals Y − p̂ sum to zero at each level, and have no trend in a
+dose. Here they do so only if the model is right. With a = (1, Z), T = Σ a (Y − p̂), and
+M = Σ p̂ a aᵀ, M⁻¹T is the *shift* in the log ratios that would restore the balance. Estimation
+takes (Σ a ∇pᵀ) H⁻¹ s from each row's term of T. The same test finds bends in a dose's effect, when
+a also has hinges at the dose's quartiles.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import linalg
+
+from relrisk._inference.covariance import Covariance, invert
+from relrisk._inference.design_variance import Independent
+from relrisk._inference.maximum import Maximum
+from relrisk._numerics.likelihood import Likelihood, cross
+from relrisk._numerics.rows import COHORT, Rows
+from relrisk._odds_product.checks.moments import Moments, Test
+from relrisk._odds_product.design.sample import Sample
+from relrisk._odds_product.design.spec import Spec
+from relrisk._odds_product.likelihoods.cohort import Cohort
+from relrisk._odds_product.risks.averages import Averages
+from relrisk._odds_product.risks.quantities import Quantity
+from relrisk._typing import Array, Totals
+
+# A fit is warned of at these levels. Together they must stay under 2% when the model is right.
+_SHIFT_LEVEL, _BEND_LEVEL = 0.01, 0.002
+_LEAST_SHIFT = 0.5  # standard errors of the standardized log ratio
+_BEYOND_DOUBT = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """The vector a, as a function of a treatment's position."""
+
+    loads: Array  # the model's own contrasts, a line each
+    hinges: tuple[tuple[int, float], ...] = ()  # which dose bends, and where
+    compared: Array | None = None  # positions whose ratios to the first show what a shift does
+
+    @property
+    def n_own(self) -> int:
+        return 1 + len(self.loads)
+
+    def __call__(self, positions: Array) -> Array:
+        bends = [np.maximum(positions[dose] - knot, 0) for dose, knot in self.hinges]
+        if self.hinges and len(positions) == 2:
+            bends.append(positions[0] * positions[1])
+        return np.vstack([np.ones(positions.shape[1]), np.dot(self.loads, positions), *bends])
+
+
+def _contrasts(spec: Spec, rows: Rows) -> Contrasts:
+    cohort = spec.cohort
+    loads = linalg.orth(spec.effect.loads).T
+    if not spec.treatment.is_dose:
+        return Contrasts(loads, (), np.roll(cohort.positions, -spec.treatment.baseline, axis=1))
+
+    def gather(block: Rows) -> Totals:
+        return ([np.vstack([block.weights, cohort.own(block)])[:, _is_cohort(block)]],)
+
+    weights, *doses = np.hstack(rows.total(gather)[0])
+    if not len(weights):
+        return Contrasts(loads)
+    knots = [_inner_quartiles(dose, weights) for dose in doses]
+    hinges = tuple((i, knot) for i, own in enumerate(knots) for knot in own)
+    pairs = zip(doses, knots, strict=True)
+    low, high = np.array(
+        [own[[0, -1]] if own[1:].size else (x.min(), x.max()) for x, own in pairs]
+    ).T
+    moves = np.hstack([np.zeros((len(low), 1)), np.diag(high - low)])
+    return Contrasts(loads, hinges, low[:, None] + moves)
+
+
+def _inner_quartiles(values: Array, weights: Array) -> Array:
+    """Among the values strictly inside the range, so that a spike at zero takes no knot."""
+    inside = np.flatnonzero((values > values.min()) & (values < values.max()))
+    if not inside.size:
+        return np.zeros(0)
+    inside = inside[values[inside].argsort()]
+    below = weights[inside].cumsum()
+    return np.unique(values[inside[below.searchsorted(below[-1] * np.array([0.25, 0.5, 0.75]))]])
+
+
+def _is_cohort(rows: Rows) -> Array | slice:
+    return slice(None) if rows.kind is None else rows.kind == COHORT
+
+
+def _fewest(rows: Rows) -> Rows:
+    """Some thousands of the rows at most: enough to place a knot, or to find a mean gradient."""
+    fewer = rows.thinned()
+    return rows if fewer is None else _fewest(fewer)
+
+
+@dataclass(frozen=True, eq=False)
+class _Residuals:
+    """The work on a block of rows. It holds no rows, and so can be sent to where they are."""
+
+    likelihood: Likelihood
+    cohort: Cohort
+    params: Array
+    contrasts: Contrasts
+    is_weighted: bool
+
+    def totals(self, rows: Rows) -> Totals:
+        """T, M, and the variance of T if rows are independent and nothing is estimated."""
+        a, risk, _ = self._parts(rows)
+        weighted = rows.weigh(a)
+        total, expected = weighted @ (rows.outcome - risk), weighted * risk
+        if self.is_weighted:  # the weights may depend on the outcome
+            return total, expected @ a.T, rows.squares(a * (rows.outcome - risk))
+        return total, expected @ a.T, expected * (1 - risk) @ a.T
+
+    def derivative(self, rows: Rows) -> Totals:
+        """Σ a ∇pᵀ, by the slopes of the effect and the nuisance."""
+        a, risk, gradient = self._parts(rows, True)
+        gradient = rows.weigh(gradient * risk)[None]
+        parts = (
+            cross(a, gradient[:, :-1], rows.designs[0]),
+            cross(a, gradient[:, -1:], rows.designs[1]),
+        )
+        return (np.hstack(parts),)
+
+    def influence(self, through_scores: Array, rows: Rows) -> Array:
+        a, risk, _ = self._parts(rows)
+        scores = self.likelihood.slope_scores(self.params, rows)
+        return a * (rows.outcome - risk) - through_scores @ scores
+
+    def _parts(self, rows: Rows, derivative: bool = False) -> tuple[Array, Array, Array]:
+        surface = self.cohort.surface(self.likelihood.predictors(self.params, rows))
+        own = self.cohort.own(rows)
+        a = self.contrasts(own) if rows.kind is None else self.contrasts(own) * _is_cohort(rows)
+        return a, np.exp(surface.log_risk(own)), surface.gradient(own) if derivative else own
+
+
+class Calibration:
+    """The tests at a likelihood's maximum. Each pass over the rows is made only if it is needed.
+
+    With `quick`, the knots of a dose come from a subsample of many rows.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        found: Maximum,
+        covariance: Covariance,
+        quick: bool = False,
+    ) -> None:
+        spec, likelihood, rows = sample.spec, sample.likelihood, sample.rows
+        self._sample = sample
+        self._likelihood, self._found, self._covariance = likelihood, found, covariance
+        self.contrasts = _contrasts(
+            spec, _fewest(rows) if quick or not isinstance(rows, Rows) else rows
+        )
+        self._work = _Residuals(
+            likelihood.on(None),
+            spec.cohort,
+            found.params,
+            self.contrasts,
+            sample.selection.is_weighted,
+        )
+        self._total, self._expected, independent = rows.total(self._work.totals, likelihood.width)
+        # Estimation only lessens the variance of T, so this gives tests that are conservative.
+        self._rough = Moments(self._total, independent, self._expected)
+        own, inverse = self.contrasts.n_own, np.linalg.pinv(self._expected, 1e-13, hermitian=True)
+        self._to_shifts = np.zeros((own, len(self._total)))
+        self._to_shifts[:, :own] = np.nan_to_num(invert(self._expected[:own, :own]))
+        self._to_bends = inverse[own:]
+
+    def shifts(self) -> Test:
+        return self._moments.test(self._to_shifts[1:])
+
+    def bends(self) -> Test:
+        return self._moments.test(self._to_bends)
+
+    def shifted_ratios(self) -> Array:
+        """The shift in the log ratio of each compared treatment to the first."""
+        if self.contrasts.compared is None:
+            return np.zeros(0)
+        moved = (
+            self._to_shifts
+            @ self._total
+            @ self.contrasts(self.contrasts.compared)[: self.contrasts.n_own]
+        )
+        return moved[1:] - moved[0]
+
+    def is_shifted(self, root: Array) -> bool:
+        """Whether the shift is both real and large enough to matter, beside this covariance."""
+        shifts = np.abs(self.shifted_ratios())
+        if (
+            not shifts.max(initial=0) > 1e-7
+            or not (shifts > _LEAST_SHIFT * self._errors(root)).any()
+        ):
+            return False
+        return self._rejects(self._to_shifts[1:], _SHIFT_LEVEL)
+
+    def is_bent(self) -> bool:
+        # Estimation takes little from a bend's variance, so the rough test can rule one out.
+        return self._rough.test(self._to_bends).pvalue < 0.05 and self._rejects(
+            self._to_bends, _BEND_LEVEL
+        )
+
+    def _rejects(self, contrasts: Array, level: float) -> bool:
+        independent = isinstance(self._covariance.sampling, Independent)
+        if independent and self._rough.test(contrasts).pvalue < _BEYOND_DOUBT:
+            return True
+        return self._moments.test(contrasts).pvalue < level
+
+    def _errors(self, root: Array) -> Array:
+        """Of the compared treatments' standardized log ratios, with the covariates held fixed."""
+        likelihood, compared = self._likelihood, self.contrasts.compared
+        assert compared is not None
+        averages = Averages(Quantity(self._work.cohort, likelihood.spread, "mean", compared))
+        means, gradients, _ = averages.with_gradients(self._found.params, _fewest(likelihood.rows))
+        gradients = gradients / means[:, None]
+        return np.linalg.norm((gradients[1:] - gradients[0]) @ root, axis=1)
+
+    @cached_property
+    def _moments(self) -> Moments:
+        likelihood, found, spread = self._likelihood, self._found, self._likelihood.spread
+        (derivative,) = likelihood.rows.total(self._work.derivative, likelihood.width)
+        inverse = invert(found.information, found.boundary)
+        through = derivative @ spread[: derivative.shape[1]] @ inverse @ spread.T
+        influence = partial(self._work.influence, through)
+        rows = self._sample.labelled(cluster=self._covariance.clusters)[0]
+        return Moments.of(self._total, influence, self._expected, rows, self._covariance)
+
+
+def has_maximum(found: Maximum, n_effects: int) -> bool:
+    """Whether there is a maximum to test at. A stratum with no events leaves one for the rest."""
+    boundary = found.boundary
+    if boundary is None:
+        return found.converged
+    effects = np.eye(n_effects, len(found.params))
+    return not (boundary.certain or boundary.pinned.size or boundary.diverges(effects).any())

@@ -1,0 +1,72 @@
+"""What every check comes down to: some numbers that are near zero if an assumption holds."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from relrisk._inference.covariance import Covariance
+from relrisk._inference.design_variance import Scores
+from relrisk._numerics.rows import Rows
+from relrisk._typing import Array
+
+# A direction with less than this share of its yardstick's variance is one that the fit has
+# balanced exactly, as a saturated model does.
+_BALANCED = 1e-9
+
+
+class Test(NamedTuple):
+    """A chi-squared statistic. With no degrees of freedom there was nothing to test."""
+
+    statistic: float = np.nan
+    df: int = 0
+    pvalue: float = np.nan
+
+    @property
+    def strength(self) -> float:
+        """Its normal deviate, after Wilson and Hilferty, which ranks p-values that underflow."""
+        if np.isnan(self.pvalue):
+            return -np.inf
+        spread = 2 / (9 * self.df)
+        return (np.cbrt(self.statistic / self.df) - 1 + spread) / np.sqrt(spread)
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    values: Array
+    variance: Array
+    yardstick: Array  # a variance of their natural size, which is positive definite
+    working: Array | None = None  # their variance under the model, if `variance` is too noisy
+
+    @classmethod
+    def of(
+        cls, values: Array, influence: Scores, yardstick: Array, rows: Rows, covariance: Covariance
+    ) -> "Moments":
+        """With the variance that the fit's design gives to the total of each row's `influence`."""
+        assert covariance.sampling is not None
+        width = 8 * sum(map(len, getattr(rows, "designs", ()))) + len(values)
+        variance = covariance.factor * covariance.sampling.variance(rows, influence, width)
+        return cls(values, variance, yardstick)
+
+    def test(self, contrasts: Array | None = None) -> Test:
+        """That these combinations of the values, a line each, are zero; by default all of them."""
+        contrasts = np.eye(len(self.values)) if contrasts is None else contrasts
+        if not contrasts.size or not np.isfinite(self.variance).all():
+            return Test()
+        sizes, axes = np.linalg.eigh(contrasts @ self.yardstick @ contrasts.T)
+        kept = sizes > 1e-13 * sizes[-1]
+        contrasts = (axes[:, kept] / np.sqrt(sizes[kept])).T @ contrasts
+        standard = self.variance if self.working is None else self.working
+        sizes, axes = np.linalg.eigh(contrasts @ standard @ contrasts.T)
+        if not (kept := sizes > _BALANCED).any():
+            return Test()
+        contrasts = (axes[:, kept] / np.sqrt(sizes[kept])).T @ contrasts
+        statistic, df = float(np.sum((contrasts @ self.values) ** 2)), len(contrasts)
+        if self.working is None:
+            return Test(statistic, df, float(special.chdtrc(df, statistic)))
+        # Rao and Scott (1984): scale it by the mean design effect, and allow for their spread.
+        effects = contrasts @ self.variance @ contrasts.T
+        statistic *= df / effects.trace()
+        effective = effects.trace() ** 2 / np.sum(effects**2)
+        return Test(statistic, df, float(special.chdtrc(effective, statistic * effective / df)))

@@ -1,0 +1,122 @@
+"""The test of the effect formula by the doubly robust equations, which needs no right nuisance."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from relrisk._errors import CHECKING
+from relrisk._inference.covariance import Covariance, invert
+from relrisk._numerics.rows import Rows
+from relrisk._odds_product.checks.alarms import alarm, measure
+from relrisk._odds_product.checks.enlargement import (
+    Candidate,
+    Enlarged,
+    effect_candidates,
+    unchanged,
+)
+from relrisk._odds_product.checks.moments import Moments
+from relrisk._odds_product.checks.score_tests import Search
+from relrisk._odds_product.design.sample import Sample
+from relrisk._odds_product.estimators.doubly_robust.equations import Equations, Solution
+from relrisk._odds_product.estimators.doubly_robust.solvers import (
+    setting_of,
+    solver,
+    with_propensity,
+)
+from relrisk._typing import Array
+
+_LEVEL = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class AtRoot:
+    model: Enlarged
+    found: Solution
+    method: str
+    covariance: Covariance
+
+    def scores(self, larger: Enlarged, tested: Array) -> Moments:
+        rows = with_propensity(larger.sample, larger.sample.rows)
+        tested = tested[larger.sample.spec.blocks[0]]
+        with np.errstate(all="ignore"):  # the larger model may have no estimate
+            if self.found.outcome is None:
+                values, influence = self._by_refitting(larger, rows, tested)
+            else:
+                values, influence = self._at_this_root(larger, rows, tested)
+        yardstick = np.eye(len(values)) * np.nanmax(rows.squares(influence), initial=1e-12)
+        stacked = replace(rows, designs=(influence,))
+        return Moments.of(
+            values, lambda block: block.designs[0], yardstick, stacked, self.covariance
+        )
+
+    def refit(self, larger: Enlarged) -> "AtRoot | None":
+        found = solver(larger.sample, self.method)(
+            with_propensity(larger.sample, larger.sample.rows)
+        )
+        return replace(self, model=larger, found=found) if is_usable(found) else None
+
+    def _at_this_root(self, larger: Enlarged, rows: Rows, tested: Array) -> tuple[Array, Array]:
+        """The further equations' totals, and each row's influence on them through the stack."""
+        found, setting = self.found, setting_of(larger.sample)
+        outcome, propensity = found.outcome, found.propensities[0]
+        assert outcome is not None
+        if found.centred:
+            mean = np.average(setting.cohort.own(rows), axis=1, weights=rows.weights)
+            setting = replace(setting, reference=mean[:, None])
+        embedding, spread = larger.embedding(self.model), setting.effect_spread(rows)
+        to_slopes, along = (
+            setting.spread @ embedding,
+            spread @ embedding[: len(tested), : len(found.params)],
+        )
+        equations = Equations(
+            setting, self.method == "efficient", to_slopes @ outcome.params, propensity
+        )
+        slopes, width = along @ found.params, 4 * larger.sample.likelihood.width
+        by_effect, by_outcome, by_propensity, _ = rows.total(
+            partial(equations.derivatives, slopes), width
+        )
+        removed = by_effect @ along @ np.linalg.solve(along.T @ by_effect @ along, along.T)
+        inverse = to_slopes @ invert(outcome.information, outcome.boundary) @ to_slopes.T
+        stack = np.hstack(
+            [np.eye(len(spread)), by_outcome @ inverse, by_propensity @ propensity.bread]
+        )
+        through = spread[:, tested].T @ (np.eye(len(spread)) - removed) @ stack
+        influence = rows.stack(lambda block: through @ equations.scores(slopes, block), width)
+        return influence @ rows.weights, influence
+
+    def _by_refitting(self, larger: Enlarged, rows: Rows, tested: Array) -> tuple[Array, Array]:
+        """The gamma regression's further coefficients, scaled to be scores."""
+        found = solver(larger.sample, self.method)(rows)
+        influence = rows.stack(found.influence)[tested]
+        precision = invert(rows.squares(influence))
+        return precision @ found.params[tested], precision @ influence
+
+
+def is_usable(found: Solution) -> bool:
+    return found.solved and found.boundary is None
+
+
+def effect_search(
+    sample: Sample, found: Solution, method: str, covariance: Covariance
+) -> tuple[Search, list[Candidate]]:
+    search = Search(sample, AtRoot(unchanged(sample), found, method, covariance))
+    return search, effect_candidates(sample, [sample.spec.nuisance, sample.spec.propensity])
+
+
+def effect_notes(
+    sample: Sample, found: Solution, method: str, covariance: Covariance
+) -> tuple[str, ...]:
+    """Nothing unless the equations reject the effect formula."""
+    if not (CHECKING.get() and is_usable(found)):
+        return ()
+    search, candidates = effect_search(sample, found, method, covariance)
+    if not search.test(candidates)[0].pvalue < _LEVEL:
+        return ()
+    effect, role = measure(sample.spec)
+    return alarm(
+        sample.spec,
+        f"The data contradict {role}=: the {effect} varies with the covariates more than that "
+        f"formula allows. fit_dr() survives a wrong nuisance model, but not a wrong {role}=, so "
+        "its estimates may be biased, and so may those of standardize().",
+    )
