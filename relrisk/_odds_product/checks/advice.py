@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from relrisk._formulas.dose_spline import MOST_KNOTS, Spline
 from relrisk._formulas.syntax import as_typed, parse_terms
 from relrisk._formulas.syntax_tree import split_contrast
 from relrisk._inference.covariance import Covariance
@@ -49,12 +50,19 @@ class Advice:
         spec, call = self.sample.spec, self._call()
         treatment = spec.treatment
         text = f"The log relative risk is not a straight line in {treatment.name}."
+        if isinstance(spline := treatment.variables[0], Spline):
+            text = f"The curve in {treatment.name} has too few knots to follow the data."
         if treatment.cells is not None:
             model = self.model if spec.combined else "GOP"
-            call = _without(call, ("bounds", "scores", "monotone"))
+            call = _without(call, ("bounds", "scores", "monotone", "knots"))
             return self._script(f"{text} This gives each dose its own ratio.", call, model)
         if len(treatment.variables) > 1:
             return self._script(f"{text} Transform the doses, or group them for GOP.", None)
+        if isinstance(spline, Spline):
+            knots = str(min(2 * len(spline.knots) + 1, MOST_KNOTS))
+            return self._script(
+                text, call and replace(call, options=call.options | {"knots": knots})
+            )
         call = _without(call, ("bounds", "reference"))
         return self._script(f"{text} This fits a curve that can bend.", call, "SplineOP")
 

@@ -1,9 +1,9 @@
 """The warning that a fit gives when the data contradict its model."""
 
-import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from relrisk._errors import CHECKING, warn
+from relrisk._formulas.dose_spline import Spline
 from relrisk._inference.covariance import Covariance
 from relrisk._inference.maximum import Maximum
 from relrisk._odds_product.checks.calibration import Calibration, has_maximum
@@ -22,15 +22,11 @@ def calibration_notes(
     if not (CHECKING.get() and has_maximum(found, spec.blocks[0].stop)):
         return ()
     calibration = Calibration(sample, found, covariance, quick=True)
-    shifted, bent = calibration.is_shifted(root), calibration.is_bent()
-    if not (shifted or bent):
-        return ()
-    text = (
-        _of_a_line(spec, calibration, shifted, bent)
-        if spec.treatment.is_dose
-        else _of_levels(spec, calibration)
-    )
-    return alarm(spec, text)
+    shifted = calibration.is_shifted(root)
+    if spec.treatment.is_dose and not isinstance(spec.treatment.variables[0], Spline):
+        bent = calibration.is_bent()
+        return alarm(spec, _of_a_line(spec, calibration, shifted, bent)) if shifted or bent else ()
+    return alarm(spec, _of_levels(spec, calibration)) if shifted else ()
 
 
 def alarm(spec: Spec, text: str) -> tuple[str, ...]:
@@ -89,7 +85,6 @@ def _of_a_line(spec: Spec, calibration: Calibration, shifted: bool, bent: bool) 
 def _far_bounds(spec: Spec, calibration: Calibration) -> list[str]:
     """A slope is held where the data ask for a rise in risk toward a bound that is far away."""
     compared, shifts, text = calibration.contrasts.compared, calibration.shifted_ratios(), []
-    assert compared is not None
     for i, (dose, shift) in enumerate(zip(spec.treatment.variables, shifts, strict=True)):
         low, high = compared[i, [0, i + 1]]
         gap, bound = (1 - high, dose.high) if shift > 0 else (low, dose.low)

@@ -13,6 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import linalg
 
+from relrisk._formulas.dose_spline import Spline
 from relrisk._inference.covariance import Covariance, invert
 from relrisk._inference.design_variance import Independent
 from relrisk._inference.maximum import Maximum
@@ -20,7 +21,6 @@ from relrisk._numerics.likelihood import Likelihood, cross
 from relrisk._numerics.rows import COHORT, Rows
 from relrisk._odds_product.checks.moments import Moments, Test
 from relrisk._odds_product.design.sample import Sample
-from relrisk._odds_product.design.spec import Spec
 from relrisk._odds_product.likelihoods.cohort import Cohort
 from relrisk._odds_product.risks.averages import Averages
 from relrisk._odds_product.risks.quantities import Quantity
@@ -30,6 +30,7 @@ from relrisk._typing import Array, Totals
 _SHIFT_LEVEL, _BEND_LEVEL = 0.01, 0.002
 _LEAST_SHIFT = 0.5  # standard errors of the standardized log ratio
 _BEYOND_DOUBT = 1e-6
+_QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,50 +38,57 @@ class Contrasts:
     """The vector a, as a function of a treatment's position."""
 
     loads: Array  # the model's own contrasts, a line each
-    hinges: tuple[tuple[int, float], ...] = ()  # which dose bends, and where
-    compared: Array | None = None  # positions whose ratios to the first show what a shift does
+    compared: Array  # positions whose ratios to the first show what a shift does
+    hinges: tuple[tuple[Array, float], ...] = ()  # a dose as a sum over a position, and its knot
+    crossed: bool = False  # whether the product of two doses comes last
 
     @property
     def n_own(self) -> int:
         return 1 + len(self.loads)
 
     def __call__(self, positions: Array) -> Array:
-        bends = [np.maximum(positions[dose] - knot, 0) for dose, knot in self.hinges]
-        if self.hinges and len(positions) == 2:
+        bends = [np.maximum(np.dot(dose, positions) - knot, 0) for dose, knot in self.hinges]
+        if self.crossed:
             bends.append(positions[0] * positions[1])
         return np.vstack([np.ones(positions.shape[1]), np.dot(self.loads, positions), *bends])
 
 
-def _contrasts(spec: Spec, rows: Rows) -> Contrasts:
-    cohort = spec.cohort
-    loads = linalg.orth(spec.effect.loads).T
+def _contrasts(sample: Sample, rows: Rows) -> Contrasts:
+    """A dose's knots are placed among these rows."""
+    spec, cohort = sample.spec, sample.spec.cohort
+    loads, variable = linalg.orth(spec.effect.loads).T, spec.treatment.variables[0]
     if not spec.treatment.is_dose:
-        return Contrasts(loads, (), np.roll(cohort.positions, -spec.treatment.baseline, axis=1))
+        return Contrasts(loads, np.roll(cohort.positions, -spec.treatment.baseline, axis=1))
 
     def gather(block: Rows) -> Totals:
         return ([np.vstack([block.weights, cohort.own(block)])[:, _is_cohort(block)]],)
 
-    weights, *doses = np.hstack(rows.total(gather)[0])
+    gathered = np.hstack(rows.total(gather)[0])
+    weights, doses = gathered[0], gathered[1:]
     if not len(weights):
-        return Contrasts(loads)
-    knots = [_inner_quartiles(dose, weights) for dose in doses]
-    hinges = tuple((i, knot) for i, own in enumerate(knots) for knot in own)
+        return Contrasts(loads, cohort.positions)
+    if isinstance(variable, Spline):  # it can bend at its own knots, so these lie between them
+        line, shown = np.abs(linalg.null_space(variable.bends)[:, 0]), sample.levels()
+        shares = (np.arange(len(line)) + 0.5) / len(line)
+        hinges = tuple((line, knot) for knot in _inner_quantiles(line @ doses, weights, shares))
+        return Contrasts(loads, np.roll(shown.positions, -shown.reference, axis=1), hinges)
+    knots = [_inner_quantiles(dose, weights, _QUARTILES) for dose in doses]
+    hinges = tuple((np.eye(len(doses))[i], knot) for i, own in enumerate(knots) for knot in own)
     pairs = zip(doses, knots, strict=True)
-    low, high = np.array(
-        [own[[0, -1]] if own[1:].size else (x.min(), x.max()) for x, own in pairs]
-    ).T
+    ends = [own[[0, -1]] if len(own) > 1 else (dose.min(), dose.max()) for dose, own in pairs]
+    low, high = np.array(ends).T
     moves = np.hstack([np.zeros((len(low), 1)), np.diag(high - low)])
-    return Contrasts(loads, hinges, low[:, None] + moves)
+    return Contrasts(loads, low[:, None] + moves, hinges, len(doses) == 2)
 
 
-def _inner_quartiles(values: Array, weights: Array) -> Array:
+def _inner_quantiles(values: Array, weights: Array, shares: Array) -> Array:
     """Among the values strictly inside the range, so that a spike at zero takes no knot."""
     inside = np.flatnonzero((values > values.min()) & (values < values.max()))
     if not inside.size:
         return np.zeros(0)
     inside = inside[values[inside].argsort()]
     below = weights[inside].cumsum()
-    return np.unique(values[inside[below.searchsorted(below[-1] * np.array([0.25, 0.5, 0.75]))]])
+    return np.unique(values[inside[below.searchsorted(below[-1] * shares)]])
 
 
 def _is_cohort(rows: Rows) -> Array | slice:
@@ -151,7 +159,7 @@ class Calibration:
         self._sample = sample
         self._likelihood, self._found, self._covariance = likelihood, found, covariance
         self.contrasts = _contrasts(
-            spec, _fewest(rows) if quick or not isinstance(rows, Rows) else rows
+            sample, _fewest(rows) if quick or not isinstance(rows, Rows) else rows
         )
         self._work = _Residuals(
             likelihood.on(None),
@@ -176,8 +184,6 @@ class Calibration:
 
     def shifted_ratios(self) -> Array:
         """The shift in the log ratio of each compared treatment to the first."""
-        if self.contrasts.compared is None:
-            return np.zeros(0)
         moved = (
             self._to_shifts
             @ self._total
@@ -210,7 +216,6 @@ class Calibration:
     def _errors(self, root: Array) -> Array:
         """Of the compared treatments' standardized log ratios, with the covariates held fixed."""
         likelihood, compared = self._likelihood, self.contrasts.compared
-        assert compared is not None
         averages = Averages(Quantity(self._work.cohort, likelihood.spread, "mean", compared))
         means, gradients, _ = averages.with_gradients(self._found.params, _fewest(likelihood.rows))
         gradients = gradients / means[:, None]
