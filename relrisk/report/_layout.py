@@ -1,0 +1,120 @@
+"""A table as it is printed, whatever the format: titled columns, rows of text, and footnotes."""
+
+import itertools
+import re
+import string
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+_UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]+")
+_LETTERS = string.ascii_lowercase.replace("q", "")  # Unicode has no raised q
+_RAISED = str.maketrans(_LETTERS, "ᵃᵇᶜᵈᵉᶠᵍʰⁱʲᵏˡᵐⁿᵒᵖʳˢᵗᵘᵛʷˣʸᶻ")
+
+
+class Cell(NamedTuple):
+    text: str = ""
+    notes: tuple[str, ...] = ()  # the footnotes that it points to
+
+
+class Column(NamedTuple):
+    key: str
+    title: Cell
+    measure: str | None = None  # a forest plot of another measure leaves the column out
+
+
+@dataclass(frozen=True)
+class Row:
+    label: Cell
+    cells: Mapping[str, Cell] = field(default_factory=dict)  # by the key of the column
+    indent: int = 0
+    heading: bool = False
+    model: str | None = None
+    # By measure, the estimate and limits that a forest plot draws.
+    intervals: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Layout:
+    stub: Cell  # the title of the column of labels
+    columns: tuple[Column, ...]
+    rows: tuple[Row, ...]
+    axes: Mapping[str, str] = field(default_factory=dict)  # by measure, its name on a figure
+
+
+class Marked(NamedTuple):
+    """Text, and the letters of its footnotes."""
+
+    text: str
+    marks: str = ""
+
+    @property
+    def raised(self) -> str:
+        return self.marks.translate(_RAISED).replace(",", " ")
+
+
+class Line(NamedTuple):
+    cells: list[Marked]  # the label alone, in a heading that runs across the table
+    indent: int
+    heading: bool
+
+
+class Page(NamedTuple):
+    """What every writer takes."""
+
+    title: str
+    header: list[Marked]
+    lines: list[Line]
+    notes: list[Marked]
+
+    def widths(self) -> list[tuple[int, int]]:
+        """In characters: the least that each column can do with, and what keeps it on one line."""
+        found = []
+        for i, title in enumerate(self.header):
+            cells = [
+                (x.cells[i], 2 * x.indent * (i == 0))
+                for x in self.lines
+                if len(x.cells) == len(self.header)
+            ]
+            words = [len(word) + len(title.marks) for word in title.text.split()]
+            whole = max((len(c.text) + len(c.marks) + indent for c, indent in cells), default=1)
+            parts = [len(part) + len(c.marks) for c, _ in cells for part in pieces(c.text)]
+            least = max([min(whole, 16) if i == 0 else max(parts, default=1), *words])
+            found.append((least, max(least, min(whole, 44), len(title.text) // 2 + 2)))
+        return found
+
+
+def pieces(text: str) -> list[str]:
+    """A cell may break between an estimate and its interval, and nowhere else."""
+    return re.split(r" (?=\()", text)
+
+
+def one_line(text: object) -> str:
+    """Without the characters that would break a row, or that Word and Excel refuse."""
+    return _UNPRINTABLE.sub(" ", str(text))
+
+
+def typeset(layout: Layout, title: str, notes: list[str]) -> Page:
+    """Letter the footnotes in the order of reading."""
+    letters, marks = _letters(), dict[str, str]()
+
+    def marked(cell: Cell) -> Marked:
+        for note in cell.notes:
+            if note not in marks:
+                marks[note] = next(letters)
+        own = [mark for note, mark in marks.items() if note in cell.notes]
+        return Marked(one_line(cell.text), ",".join(own))
+
+    header = [marked(layout.stub), *(marked(column.title) for column in layout.columns)]
+    lines = []
+    for row in layout.rows:
+        cells = [row.cells.get(column.key, Cell()) for column in layout.columns if row.cells]
+        lines.append(Line(list(map(marked, [row.label, *cells])), row.indent, row.heading))
+    footnotes = [Marked(one_line(note)) for note in notes]
+    footnotes += [Marked(one_line(note), mark) for note, mark in marks.items()]
+    return Page(one_line(title), header, lines, footnotes)
+
+
+def _letters() -> Iterator[str]:
+    for length in itertools.count(1):
+        yield from map("".join, itertools.product(_LETTERS, repeat=length))
