@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from relrisk._errors import optional
@@ -17,6 +18,7 @@ Style = dict[str, Any]
 
 PLAIN = {"parse_math": False, "usetex": False}  # a $ or a _ in a label is not markup
 _MOST_ROWS = 300
+_WIDEST = 14  # inches, to which a plot grows so that its ticks stay upright
 _NOTE = "row note"
 
 
@@ -36,6 +38,7 @@ def canvas(ax: Axes, width: float = 4.6, height: float = 3.4) -> Iterator[Axes]:
             ax.figure.set_figheight(
                 max(height, key.get_window_extent().height / ax.figure.dpi + 0.2)
             )
+        ax.figure.set_figwidth(min(width * _wrap_ticks(ax), _WIDEST))
         _fit_text(ax)
         _grow(ax)
     else:
@@ -45,11 +48,57 @@ def canvas(ax: Axes, width: float = 4.6, height: float = 3.4) -> Iterator[Axes]:
         _make_room(ax)
 
 
-def text(label: Label, width: int = 10_000) -> str:
+@contextmanager
+def panels(count: int, title: str) -> Iterator[list[Axes]]:
+    """A new figure of several plots on the same scales, row by row."""
+    n_columns = 2 if count == 4 else min(count, 3 if count < 10 else 4)
+    n_rows = -(-count // n_columns)
+    size = 0.6 + 3 * n_columns, 0.7 + 2.5 * n_rows
+    figure = optional("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
+    grid = figure.subplots(n_rows, n_columns, sharex=True, sharey=True).ravel().tolist()
+    for spare, above in zip(grid[count:], grid[count - n_columns :], strict=False):
+        spare.remove()
+        above.tick_params(axis="x", labelbottom=True)
+    axes = grid[:count]
+    yield axes
+    for i, ax in enumerate(axes):
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.xaxis.label.set_visible(i >= count - n_columns)
+        ax.yaxis.label.set_visible(i % n_columns == 0)
+    keys = [key.get_window_extent().width for ax in axes if (key := ax.get_legend())]
+    width = min(size[0] * _wrap_ticks(axes[-1]), _WIDEST) + max(keys, default=0) / figure.dpi
+    figure.set_figwidth(width)
+    if title:
+        figure.suptitle(textwrap.fill(title, int(11 * width)), fontsize="medium", **PLAIN)
+    _make_room(axes[0])
+    for ax in axes:
+        _fit_text(ax)
+
+
+def text(label: Label, width: int = 10_000, figures: int = 4) -> str:
     """A value, or a tuple of them, as it reads on a figure."""
-    parts = label if isinstance(label, tuple) else (label,)
-    words = (_plain_number(x) if isinstance(x, float | np.floating) else str(x) for x in parts)
-    return textwrap.fill(", ".join(words), width)
+    return textwrap.fill(_rounded(label, figures), width, break_long_words=width > 20)
+
+
+def texts(labels: Iterable[Label], width: int = 10_000) -> list[str]:
+    """The same, with enough figures to tell the labels apart."""
+    labels = list(labels)
+    for figures in range(4, 17):
+        if len(set(found := [text(x, width, figures) for x in labels])) == len(set(labels)):
+            return found
+    return [text(label, width) for label in labels]
+
+
+def _rounded(label: Label, figures: int) -> str:
+    if isinstance(label, tuple):
+        return ", ".join(_rounded(part, figures) for part in label)
+    if isinstance(label, pd.Interval):
+        ends = _rounded((label.left, label.right), figures)
+        return "(["[label.closed_left] + ends + ")]"[label.closed_right]
+    if not isinstance(label, float | np.floating):
+        return str(label)
+    whole = len(f"{abs(label):.0f}") if abs(label) < 1e9 else 0  # these digits all stay
+    return f"{label:.{max(figures, whole)}g}"
 
 
 def _plain_number(value: Any, _: object = None) -> str:
@@ -66,7 +115,7 @@ def name_axes(ax: Axes, x: Label, y: Label = "", title: str = "") -> None:
 def name_ticks(
     ax: Axes, which: str, places: ArrayLike, labels: Iterable[Label], width: int = 14
 ) -> None:
-    getattr(ax, f"set_{which}ticks")(places, [text(label, width) for label in labels])
+    getattr(ax, f"set_{which}ticks")(places, texts(labels, width))
     for each in getattr(ax, f"get_shared_{which}_axes")().get_siblings(ax):
         for tick in getattr(each, f"{which}axis").get_major_ticks():
             tick.label1.set(**PLAIN)
@@ -89,8 +138,9 @@ def legend(ax: Axes, *sections: tuple[Label, Sequence[tuple[Label, Style]]]) -> 
         fontsize="small",
         handlelength=3.4,
     )
-    for shown, (label, style) in zip(key.get_texts(), entries, strict=True):
-        shown.set(text=text(label, 26), fontweight="normal" if style else "bold", **PLAIN)
+    words = texts((label for label, _ in entries), 26)
+    for shown, label, (_, style) in zip(key.get_texts(), words, entries, strict=True):
+        shown.set(text=label, fontweight="normal" if style else "bold", **PLAIN)
 
 
 @contextmanager
@@ -126,13 +176,26 @@ def _fit_text(ax: Axes) -> None:
         while width > 16 and label.get_window_extent().size[side] > box.size[side]:
             width = int(0.9 * width)
             label.set_text(textwrap.fill(words.replace("\n", " "), width))
-    if _crowding(ax.get_xticklabels(), 0) > 1:
+    if _wrap_ticks(ax) > 1.6:  # too small to read, if they stayed upright
         ax.tick_params(axis="x", labelrotation=90)
     notes = [each for each in ax.texts if each.get_gid() == _NOTE]
     for labels, side in ((ax.get_xticklabels(), 0), (ax.get_yticklabels(), 1), (notes, 1)):
         if (crowding := _crowding(labels, side)) > 1:
             for label in labels:
                 label.set_fontsize(label.get_fontsize() / crowding / 1.05)
+
+
+def _wrap_ticks(ax: Axes) -> float:
+    """Put each word of crowded ticks on its own line. Give the factor by which room still lacks."""
+    labels = ax.get_xticklabels()
+    named = isinstance(
+        ax.xaxis.get_major_locator(), optional("matplotlib.ticker", "plot").FixedLocator
+    )
+    if named and _crowding(labels, 0) > 1:
+        words = [label.get_text() for label in labels]
+        width = max(len(word) for each in words for word in each.split() or [""])
+        name_ticks(ax, "x", ax.get_xticks(), words, max(width, 1))
+    return max(1.02 * _crowding(ax.get_xticklabels(), 0), 1)
 
 
 def _crowding(labels: Sequence[Any], side: int) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from relrisk._tables.quantiles import quantiles
 from relrisk._tables.value_counts import merge, tally
 from relrisk._typing import Array, Chosen, Label, Name, PerRow, TableLike
 from relrisk.plot import _marks as marks
-from relrisk.plot._canvas import Axes, Style, legend, name_axes, text
+from relrisk.plot._canvas import Axes, text
 from relrisk.plot._fits import OURS, as_list
+from relrisk.plot._series import Curves, Series, YAxis
 
 _POINTS = 101
 
@@ -58,47 +60,25 @@ class Chart:
     def showing(self, labels: pd.Index | None) -> "Chart":
         return Chart(self.over, self.grid, self.shown, labels)
 
-    def check(self, n_fits: int = 1) -> None:
-        lines, groups = self._keys()[1:]
-        marks.check_styles(len(lines[1]), "levels", "Pick some with levels=.")
-        varying = listing(groups[2])
-        marks.check_styles(n_fits * len(groups[1]), "groups", f"Fix some of {varying} with at=.")
-
-    def draw(self, ax: Axes, fits: Mapping[str, Array], y_name: str) -> None:
+    def draw(self, ax: Axes, fits: Mapping[str, Array], y_name: str, y_axis: YAxis) -> Axes:
         """Each fit has its estimates and limits: (3, treatments, rows)."""
         (along, values, _), (line, lines, by_line), (group, groups, by_group) = self._keys()
-        x = marks.place(ax, [value for (value,) in values])
-        smooth = len(x) > MOST_DOSES and not isinstance(values[0][0], str)
-        several = len(fits) * len(groups) > 1
-        shifts = iter(marks.dodges(x, len(fits) * len(groups) * len(lines)))
-        styles: list[tuple[Label, Style]] = []
-        for f, (fit, found) in enumerate(fits.items()):
-            found = found.reshape(3, -1)
-            for g, group_label in enumerate(groups):
-                own: Style = marks.marked(len(styles)) if several else {}
-                own |= {"linewidth": 0.7} if f else {}
-                if len(fits) > 1 and not styles and smooth:
-                    own = {}
-                if not by_line:  # the line styles are free for the groups
-                    own = marks.dashed(g) | own
-                name = (fit,) * (len(fits) > 1) + group_label
-                styles.append((name, {"color": "0.25", "linewidth": 1.8} | own))
-                for k, line_label in enumerate(lines):
-                    rows = np.flatnonzero((line == k) & (group == g))
-                    rows = rows[np.argsort(x[along[rows]])]
-                    style, label = marks.dashed(k) | own, line_label + name
-                    if smooth:
-                        shade = 0 if f else min(0.16, 1 / len(lines) / len(groups))
-                        marks.band(ax, x[along[rows]], found[:, rows], style, label, shade)
-                    else:
-                        marks.bars(ax, x[along[rows]] + next(shifts), found[:, rows], style, label)
-        keys = [(label, marks.dashed(k)) for k, label in enumerate(lines) if by_line]
-        heading = ("fit",) * (len(fits) > 1) + by_group
-        legend(ax, (by_line, keys), (heading, styles if several else []))
+        marks.check_styles(len(lines), "levels", "Pick some with levels=.")
+        remedy = f"Fix some of {listing(by_group)} with at=."
+        marks.check_styles(len(fits) * len(groups), "groups", remedy)
+        ticks = [value for (value,) in values]
+        x = np.array(ticks, float) if marks.are_numbers(ticks) else np.arange(len(ticks))
+        series = []
+        for (fit, found), g, k in product(fits.items(), range(len(groups)), range(len(lines))):
+            rows = np.flatnonzero((line == k) & (group == g))
+            rows = rows[np.argsort(x[along[rows]])]
+            own = found.reshape(3, -1)[:, rows]
+            series.append(Series(fit, lines[k], groups[g], x[along[rows]], own))
         peers = [name for name in fits if len(fits) == 1 and name != OURS]
         title = ", ".join([*peers, *held(self.grid.drop(columns=self.over, errors="ignore"))])
-        name_axes(ax, self.over, y_name, title)
-        ax.margins(x=0 if smooth else 0.08)
+        smooth = len(x) > MOST_DOSES and not isinstance(ticks[0], str)
+        figure = Curves(series, by_line, by_group, ticks, smooth)
+        return figure.draw(ax, y_axis, self.over, y_name, title)
 
     def _keys(self) -> list[tuple[Array, list[tuple[Label, ...]], tuple[Label, ...]]]:
         """Of x, the lines and the groups: each point's code, the codes' labels, and their names."""

@@ -13,7 +13,7 @@ from relrisk._results.interface import flag, linear
 from relrisk._results.results import Results
 from relrisk._typing import Chosen, Name, Options, PerRow
 from relrisk.plot import _marks as marks
-from relrisk.plot._canvas import Axes, canvas
+from relrisk.plot._canvas import Axes
 from relrisk.plot._chart import Chart
 from relrisk.plot._fits import (
     OURS,
@@ -41,7 +41,8 @@ def risks(
     """The risk at each level of the treatment, over a covariate, with pointwise bands.
 
     Levels differ by line style and groups by marker. Labels, or numbers with at most 10 values,
-    get points with intervals in place of curves.
+    get points with intervals in place of curves. More than six curves are split into panels, one
+    for each group, unless you pass `ax`.
 
     Parameters
     ----------
@@ -60,13 +61,14 @@ def risks(
         Any of ``"relrisk"``, ``"Poisson"``, ``"logistic"`` and ``"log-binomial"``, as `compare`
         fits them. The first has the bands, and the others are thin lines.
     alpha : float
-        One less the level of the bands.
+        Significance level. The default, 0.05, gives 95% confidence bands.
     ax : Axes, optional
         By default, those of a new figure.
 
     Returns
     -------
     Axes
+        Those of the first panel, if there are several. ``ax.figure`` holds them all.
 
     Examples
     --------
@@ -84,11 +86,7 @@ def risks(
         else:
             values = peer_risks(name, peer, sample, chart.grid, positions, alpha)
             found[fit_name(name, peer)] = values
-    chart.check(len(found))
-    with canvas(ax) as ax:
-        marks.risk_axis(ax, np.hstack(list(found.values())))
-        chart.draw(ax, found, risk_name(sample.outcome))
-    return ax
+    return chart.draw(ax, found, risk_name(sample.outcome), marks.risk_axis)
 
 
 def relative_risks(
@@ -124,11 +122,7 @@ def relative_risks(
     if over not in sample.spec.treatment.labels:
         others = chart.shown.others
         values, chart = values[:, others], chart.showing(chart.shown.labels[others])
-    chart.check()
-    with canvas(ax) as ax:
-        marks.ratio_axis(ax, values)
-        chart.draw(ax, {OURS: values}, ratio_name(sample))
-    return ax
+    return chart.draw(ax, {OURS: values}, ratio_name(sample), marks.ratio_axis)
 
 
 def odds_products(
@@ -170,11 +164,8 @@ def odds_products(
     flag(result, found.errors, "odds products")
     with np.errstate(over="ignore"):
         values = np.exp([found.values, *found.limits(alpha)])[:, None]
-    chart.check()
-    with canvas(ax) as ax:
-        marks.ratio_axis(ax, values)
-        chart.draw(ax, {OURS: values}, f"Odds product of {event_name(sample.outcome)}")
-    return ax
+    y_name = f"Odds product of {event_name(sample.outcome)}"
+    return chart.draw(ax, {OURS: values}, y_name, marks.ratio_axis)
 
 
 def _completed(sample: Sample, grid: pd.DataFrame) -> pd.DataFrame:

@@ -4,13 +4,15 @@ import numpy as np
 
 from relrisk._errors import listing, nearest
 from relrisk._odds_product.estimators.bayes.results import BayesResults
-from relrisk._results.interface import fit_of
+from relrisk._results.interface import fit_of, sample_of
 from relrisk._results.results import Results
 from relrisk._typing import Chosen, Name
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas, name_axes, name_ticks, row_canvas
 from relrisk.plot._fits import as_list
 from relrisk.simulate import Study
+
+_BLOCKS = {"nuisance": "Log odds product", "propensity": "Log odds of the treatment"}
 
 
 def trace(result: Results, name: str | None = None, *, ax: Axes = None) -> Axes:
@@ -34,7 +36,7 @@ def trace(result: Results, name: str | None = None, *, ax: Axes = None) -> Axes:
     >>> from relrisk import plot
     >>> result = relrisk.BinaryOP.from_formula("died ~ sex", titanic).fit_bayes(seed=1)
     >>> plot.trace(result).get_ylabel()
-    'sex[T.male]'
+    'Log relative risk: sex[T.male]'
     """
     name = _coefficient(result, name, "trace")
     chains, checks = result.draws[name].unstack().to_numpy(), fit_of(result).details["diagnostics"]
@@ -48,7 +50,7 @@ def trace(result: Results, name: str | None = None, *, ax: Axes = None) -> Axes:
         ax.hlines(chains.mean(axis=1), steps[:, 0], steps[:, -1], color="black", zorder=3)
         name_ticks(ax, "x", steps.mean(axis=1), range(len(chains)))
         ax.margins(x=0)
-        name_axes(ax, "chain", name, title)
+        name_axes(ax, "Chain", _measure(result, name), title)
     return ax
 
 
@@ -62,7 +64,7 @@ def posterior(
     result, name, ax
         As in `trace`.
     alpha : float
-        One less the level of the interval.
+        The default, 0.05, gives a 95% credible interval.
 
     Returns
     -------
@@ -73,7 +75,7 @@ def posterior(
     >>> from relrisk import plot
     >>> result = relrisk.BinaryOP.from_formula("died ~ sex", titanic).fit_bayes(seed=1)
     >>> plot.posterior(result, "nuisance:Intercept").get_xlabel()
-    'nuisance:Intercept'
+    'Log odds product: Intercept'
     """
     name = _coefficient(result, name, "posterior")
     mean, (lower, upper) = result.params[name], result.conf_int(alpha).loc[name]
@@ -83,7 +85,7 @@ def posterior(
         for x, dashes in ((mean, "-"), (lower, "--"), (upper, "--")):
             ax.axvline(x, color="black", linestyle=dashes, linewidth=1)
         title = f"Mean {mean:.3g}; {100 * (1 - alpha):g}% interval {lower:.3g} to {upper:.3g}"
-        name_axes(ax, name, "Posterior density", title.replace("-", "−"))
+        name_axes(ax, _measure(result, name), "Posterior density", title.replace("-", "−"))
     return ax
 
 
@@ -133,7 +135,8 @@ def estimates(study: Study, names: Chosen = None, *, ax: Axes = None) -> Axes:
         third > first, 5 * (third - first), np.inf
     )
     span = np.append(values[np.isfinite(values) & ~far], link(truth.to_numpy()))
-    edges = back(np.histogram_bin_edges(span, 60) + np.linspace(-1e-9, 1e-9, 61))
+    n_bins = int(np.clip(2 * np.sqrt(values.size), 10, 60))
+    edges = back(np.histogram_bin_edges(span, n_bins) + np.linspace(-1e-9, 1e-9, n_bins + 1))
     notes = []
     for name, n_far in zip(names, far.sum(axis=0), strict=True):
         coverage, n_failed = measures["coverage"][name], found[name].isna().sum()
@@ -148,7 +151,8 @@ def estimates(study: Study, names: Chosen = None, *, ax: Axes = None) -> Axes:
         ax.vlines(truth, rows - 0.45, rows + 0.35, color="black", label="truth")
         means = back(link(truth.to_numpy()) + measures["bias"].to_numpy())
         ax.plot(means, rows + 0.35, "^", color="black", markerfacecolor="white", label="mean")
-        name_axes(ax, "Estimate", title="Line: the truth; triangle: the mean estimate")
+        x_name = f"Estimated value of {names[0] if len(names) == 1 else 'each quantity'}"
+        name_axes(ax, x_name, title="Line: the truth; triangle: the mean estimate")
     return ax
 
 
@@ -157,6 +161,15 @@ def _coefficient(result: Results, name: Name, figure: str) -> str:
         raise ValueError(f"plot.{figure} needs the result of fit_bayes.")
     known = list(result.params.index)
     return known[0] if name is None else _known(name, known)
+
+
+def _measure(result: Results, name: str) -> str:
+    """A coefficient's name, with the scale that it is on."""
+    block, _, term = name.partition(":")
+    if block in _BLOCKS:
+        return f"{_BLOCKS[block]}: {term}"
+    difference = sample_of(result).spec.difference
+    return f"{'Arctanh risk difference' if difference else 'Log relative risk'}: {name}"
 
 
 def _known(name: Name, known: list[str]) -> str:

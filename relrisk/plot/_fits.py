@@ -14,6 +14,7 @@ from relrisk._odds_product.risks.results import RiskResults
 from relrisk._results.interface import sample_of
 from relrisk._results.results import Results
 from relrisk._typing import Name
+from relrisk.plot._canvas import text
 
 OURS = "relrisk"
 
@@ -59,9 +60,12 @@ def risk_name(outcome: Outcome) -> str:
     return f"Risk of {event_name(outcome)}"
 
 
-def ratio_name(sample: Sample) -> str:
+def ratio_name(sample: Sample, measure: str = "Relative risk") -> str:
     treatment = sample.spec.treatment
-    return f"Relative risk against {', '.join(treatment.labels)} = {treatment.reference}"
+    reference = treatment.reference
+    if treatment.is_dose:
+        reference = text(tuple(dose.label(dose.reference) for dose in treatment.variables))
+    return f"{measure} against {', '.join(treatment.labels)} = {reference}"
 
 
 def ratio_covariates(sample: Sample) -> list[Name]:

@@ -48,9 +48,13 @@ def marked(i: int) -> Style:
     return {"marker": MARKERS[i], "markersize": 5} | ({"markerfacecolor": "white"} if i % 2 else {})
 
 
+def are_numbers(values: Sequence[Any]) -> bool:
+    return all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in values)
+
+
 def place(ax: Axes, values: Sequence[Any]) -> Array:
     """Where values lie along x: numbers at themselves, and labels in turn."""
-    if all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in values):
+    if are_numbers(values):
         if all(float(x).is_integer() for x in values):
             ticker = optional("matplotlib.ticker", "plot")
             ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True))
@@ -81,10 +85,10 @@ def bars(ax: Axes, x: Array, values: Array, style: Style, label: Label) -> None:
     ax.vlines(x, *values[1:], color=style["color"], linewidth=0.9, alpha=0.7)
 
 
-def ratio_limits(values: Array, null: float | None = 1) -> tuple[float, float]:
+def ratio_limits(values: Array, reach: float = 50) -> tuple[float, float]:
     """The range of a log axis, which a nearly unbounded interval is not allowed to flatten."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        low, high = axis_limits(np.log(values), None if null is None else np.log(null), np.log(50))
+        low, high = axis_limits(np.log(values), 0, np.log(reach))
     return np.exp(max(low, -700)), np.exp(min(high, 700))
 
 

@@ -25,8 +25,9 @@ from relrisk._tables.quantiles import quantiles
 from relrisk._tables.value_counts import refuse_numeric_text, tally
 from relrisk._typing import Array, Label, Name, PerRow, TableLike
 from relrisk.plot import _marks as marks
-from relrisk.plot._canvas import Axes, canvas, legend, name_axes
+from relrisk.plot._canvas import Axes
 from relrisk.plot._fits import as_list, event_name
+from relrisk.plot._series import Curves, Series
 
 _POINTS = 61
 _MOST_BINS = 100
@@ -122,34 +123,19 @@ def observed_risks(
 
     design = selection.sampling or Independent()
     cell = x if labels is not None else None if smooth else binned(x, rows, bins)
-    series = {}
+    series = []
     for k, g in np.unique(np.column_stack([level, group]), axis=0).tolist():
         members = (level == k) & (group == g)
         if cell is None:
-            series[k, g] = _smoothed(x, members, smooth, rows, design, alpha)
+            own, values = _smoothed(x, members, smooth, rows, design, alpha)
         else:
-            series[k, g] = in_cells(x, np.where(members, cell, -1), rows, design, alpha)
-    with canvas(ax) as ax:
-        marks.risk_axis(ax, np.hstack([values for _, values in series.values()]))
-        styles = [marks.marked(g) if groupings else {} for g in range(len(groups))]
-        if not by_line:
-            styles = [marks.dashed(g) | style for g, style in enumerate(styles)]
-        places = None if labels is None else marks.place(ax, labels)
-        for i, ((k, g), (own, values)) in enumerate(series.items()):
-            style, label = marks.dashed(k) | styles[g], lines[k] + groups[g]
-            if places is not None:
-                own = places[own.round().astype(int)] + marks.dodges(places, len(series))[i]
-            (marks.band if smooth else marks.bars)(ax, own, values, style, label)
-        legend(
-            ax,
-            (by_line, [(label, marks.dashed(k)) for k, label in enumerate(lines) if label]),
-            (
-                tuple(groupings),
-                [(x, {"color": "0.25"} | styles[g]) for g, x in enumerate(groups) if x],
-            ),
-        )
-        name_axes(ax, name, f"Observed risk of {event_name(outcome)}")
-    return ax
+            own, values = in_cells(x, np.where(members, cell, -1), rows, design, alpha)
+        if labels is not None:
+            own = own.round().astype(int)
+            own = np.array(labels, float)[own] if marks.are_numbers(labels) else own
+        series.append(Series("", lines[k], groups[g], own, values))
+    figure = Curves(series, by_line, tuple(groupings), labels, bool(smooth))
+    return figure.draw(ax, marks.risk_axis, name, f"Observed risk of {event_name(outcome)}")
 
 
 def binned(x: Array, rows: Rows, bins: Any) -> Array:

@@ -40,7 +40,10 @@ def weights(result: Results, *, ax: Axes = None) -> Axes:
     if len(table) > 1:
         codes, regime = np.unique(sample.treated, axis=1, return_inverse=True)
         table, names = table.iloc[1:], sample.labels(codes).tolist()
-    notes = [f"{n:,.0f} people, as {m:,.0f}" for n, m in table[["people", "effective"]].to_numpy()]
+    notes = [
+        f"{row.people:,.0f} people; effective size {row.effective:,.0f}"
+        for row in table.itertuples()
+    ]
     edges = np.geomspace(used.min() / 1.05, used.max() * 1.05, 61)
     with row_canvas(ax, names, notes, 0.55) as ax:
         ax.set_xscale("log")

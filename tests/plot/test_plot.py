@@ -206,3 +206,24 @@ def test_labbe_shows_a_fits_pairs_of_risks(titanic_fit):
     risks = titanic_fit.predict(which="risks").drop_duplicates()
     assert_allclose(lines(ax)["3rd"].get_xydata(), risks[["1st", "3rd"]])
     assert_allclose(np.diff(special.logit(lines(ax)["odds ratio"].get_xydata())), np.log(4))
+
+
+def test_many_curves_are_split_into_panels(titanic_fit):
+    ax = plot.risks(titanic_fit, "age", "sex", fits=["relrisk", "Poisson"])
+    women, men = ax.figure.axes
+    assert ax is women and (women.get_title(), men.get_title()) == ("sex = female", "sex = male")
+    ages, risks = lines(men)["2nd, relrisk, male"].get_data()
+    assert_allclose(risks, titanic_fit.predict({"class": "2nd", "sex": "male", "age": ages}))
+    assert len(lines(women)) == 6 and women.get_ylim() == men.get_ylim()
+    assert_legible(women)
+
+
+def test_ticks_are_upright_and_numbers_in_labels_are_rounded():
+    data = relrisk.datasets.nhefs().assign(band=lambda rows: pd.qcut(rows["wt71"], 8))
+    ticks = plot.observed_risks("death ~ qsmk", data, "band").get_xticklabels()
+    assert {tick.get_rotation() for tick in ticks} == {0}
+    assert ticks[0].get_text().split()[0] == "(36.17,"
+    result = relrisk.MonotoneOP.from_formula("death ~ np.log(wt71)", data, rr="age").fit()
+    ax = plot.relative_risks(result, "age", levels=[4.00001, 4.00002])
+    assert ax.get_ylabel().endswith("3.588")
+    assert [text.get_text() for text in ax.get_legend().get_texts()[1:]] == ["4.00001", "4.00002"]
