@@ -4,13 +4,17 @@ import difflib
 import importlib
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any
 
 # Whether a fit tests its model against the data. The runs of a simulation do not.
 CHECKING = ContextVar("checking", default=True)
+_COLLECTED: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(
+    "warnings", default=None
+)
 
 
 class NotApplicable(ValueError, NotImplementedError, AttributeError):
@@ -30,7 +34,21 @@ def caller() -> tuple[FrameType, int]:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line."""
-    warnings.warn(message, category, stacklevel=caller()[1])
+    if (collected := _COLLECTED.get()) is None:
+        warnings.warn(message, category, stacklevel=caller()[1])
+    else:
+        collected.append((message, category))
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Keep what `warn` says in this thread, in place of showing it. No filter is touched."""
+    collected: list[tuple[str, type[Warning]]] = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
 
 
 def listing(values: Iterable[object], most: int = 10) -> str:
