@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from relrisk._errors import listing
@@ -33,8 +32,9 @@ def pool(
     alpha : float
         One less the level of a table's intervals.
     df_complete : float, optional
-        The degrees of freedom had nothing been missing. By default a fit's residual ones, or one
-        fewer than its clusters; for tables, infinite.
+        The degrees of freedom had nothing been missing. By default they are those of the fits' or
+        tables' own t intervals. For fits with normal intervals they are the design's (such as one
+        fewer than the clusters) or else the residual ones, and for such tables they are infinite.
     scale : {"ratio", "risk", "difference", "linear"}, optional
         What a table holds, if it does not come straight from relrisk. Rows that are named for
         their measure, as those of `mantel_haenszel` are, are each pooled on their own scale.
@@ -67,9 +67,9 @@ def pool(
         if isinstance(members[0], Results):
             return pool_fits(members, df_complete)
         if isinstance(members[0], pd.DataFrame):
-            return pool_tables(members, alpha, df_complete or np.inf, scale)
+            return pool_tables(members, alpha, df_complete, scale)
         if isinstance(members[0], Standardized):
-            return pool_standardized(members, alpha, df_complete or np.inf)
+            return pool_standardized(members, alpha, df_complete)
     kinds = listing(dict.fromkeys(type(member).__name__ for member in members))
     raise ValueError(
         f"pool needs relrisk fits of one kind, or their tables of effects, not {kinds}."

@@ -1,20 +1,26 @@
-"""The bootstrap, as a change of weights: no row is copied, and no design is built again."""
+"""The bootstrap, the jackknife and replicate weights, each as a change of weights.
+
+No row is copied, and no design is built again. An estimator that gives a `Refit` has all three.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from relrisk._inference.design_variance import Sampling
-from relrisk._inference.estimate import Draws
+from relrisk._inference.design_variance import Independent, Replicates, Sampling
+from relrisk._inference.estimate import Draws, Estimate
 from relrisk._numerics.parallel import draw_seeds, run_seeded
+from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import Rows
 from relrisk._typing import Array, Seed
+
+_NEGLIGIBLE = 0.05  # of a variance
 
 
 @dataclass(frozen=True, eq=False)
 class Refit:
-    """`solve` gets the rows and how often each was drawn. It gives None where it fails."""
+    """`solve` gets the rows and a factor for each one's weight. It gives None where it fails."""
 
     solve: Callable[[Rows, Array], Array | None]
     rows: Rows
@@ -22,10 +28,12 @@ class Refit:
 
     def __call__(self, rng: np.random.Generator) -> tuple[Array | None, bool]:
         """The estimate, and whether the resample lacks the rows to tell some coefficient."""
-        drawn = self.sampling.resample(self.rows, rng)
-        grams = (design * (drawn > 0) @ design.T for design in self.rows.designs)
+        return self.under(self.sampling.resample(self.rows, rng))
+
+    def under(self, factor: Array) -> tuple[Array | None, bool]:
+        grams = (design * (factor != 0) @ design.T for design in self.rows.designs)
         sizes = [np.linalg.eigvalsh(gram) for gram in grams]
-        return self.solve(self.rows, drawn), any(own[0] < 1e-12 * own[-1] for own in sizes)
+        return self.solve(self.rows, factor), any(own[0] < 1e-12 * own[-1] for own in sizes)
 
 
 def replicate(refit: Refit, n_reps: int, seed: Seed, n_jobs: int | None) -> tuple[Draws, int]:
@@ -35,3 +43,42 @@ def replicate(refit: Refit, n_reps: int, seed: Seed, n_jobs: int | None) -> tupl
     solved = np.array([params is not None for params in found])
     kept = np.array([params for params in found if params is not None])
     return Draws(kept, seeds[solved], int((~solved).sum())), int((solved & lacking).sum())
+
+
+def refit_each(refit: Refit, replicates: Replicates, estimate: Estimate) -> tuple[Estimate, int]:
+    """The estimate with the covariance of fixed replicates; and the same count as `replicate`'s.
+
+    They are centred on the full sample's estimate. The others stand in for one that fails.
+    """
+    params = np.tile(estimate.params, (len(replicates.scales), 1))
+    solved, n_lacking = np.zeros(len(params), bool), 0
+    with progress("Refitting", len(params)) as stage:
+        for i in range(len(params)):
+            found, lacking = refit.under(replicates.factor(i))
+            if found is not None:
+                params[i], solved[i], n_lacking = found, True, n_lacking + lacking
+            stage.done += 1
+    scales = replicates.scales * solved
+    if not solved.any():
+        return replace(estimate, root=np.full(params.T.shape, np.nan), scales=scales), 0
+    estimate = replace(estimate, scales=scales * (replicates.scales.sum() / scales.sum()))
+    return replace(estimate, root=estimate.root_of(estimate.params, params)), n_lacking
+
+
+def allow_for_small_strata(refit: Refit) -> tuple[Refit, list[str]]:
+    """Resampling a stratum of n to its own size loses 1/n of its variance."""
+    sampling = refit.sampling
+    if not isinstance(sampling, Independent) or sampling.strata is None:
+        return refit, []
+    sizes = np.bincount(sampling.strata, refit.rows.counts)
+    n_single, negligible = int((sizes < 1.5).sum()), _NEGLIGIBLE * sizes.sum()
+    cause = (
+        f"{n_single:,} of the bootstrap's {len(sizes):,} strata have one member, who is the same "
+        "in every resample"
+    )
+    remedy = "Merge them with similar strata, or leave strata= out."
+    if n_single > negligible:
+        raise ValueError(f"{cause}, so it can give no interval. {remedy}")
+    if len(sizes) > negligible:
+        refit = replace(refit, sampling=replace(sampling, rescaled=True))
+    return refit, [f"{cause}, which narrows the intervals a little. {remedy}"] * bool(n_single)

@@ -1,10 +1,13 @@
 """An estimate in working coordinates, and which functions of it have a Wald interval."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
+from relrisk._inference.confinement import Confined
+from relrisk._inference.freedom import Freedom, Satterthwaite
 from relrisk._numerics.basis import involved, triangle
 from relrisk._records import record
 from relrisk._typing import Array
@@ -62,12 +65,44 @@ class Estimate:
     iterations: int
     boundary: Boundary | None = None
     bread: Array | None = None  # from a total of scores to the parameters, for a sandwich
+    freedom: Freedom | Satterthwaite = Freedom()
+    confined: tuple[Confined, ...] = ()  # where the design gives no variance
+    scales: Array | None = (
+        None  # of fixed replicates, if each gave a column of `root`; 0 if it failed
+    )
+
+    @property
+    def n_failed(self) -> int:
+        return 0 if self.scales is None else int((self.scales == 0).sum())
+
+    def replicated(self, values: Array, root: Array) -> Array:
+        """The replicates behind a root that `root_of` made, a line each."""
+        assert self.scales is not None
+        return values + (root / np.sqrt(np.where(self.scales > 0, self.scales, 1))).T
+
+    def root_of(self, values: Array, replicated: Array) -> Array:
+        """The root of the covariance of estimates, from their value in each fixed replicate."""
+        assert self.scales is not None
+        return (replicated - values).T * np.sqrt(self.scales)
+
+    def root_through(self, function: Callable[[Array], Array], slopes: Array) -> Array:
+        """The same of a function of each parameter alone, from its replicates or its `slopes`."""
+        if self.scales is None:
+            return slopes[:, None] * self.root[: len(slopes)]
+        replicated = function(self.replicated(self.params, self.root))
+        return np.where(slopes[:, None] == 0, 0, self.root_of(function(self.params), replicated))
+
+    def lacks_variance(self, gradients: Array) -> Array:
+        """Which functions, given by their gradients, rest on a single sampling unit."""
+        found = [each.involves(gradients) for each in self.confined]
+        return np.any([np.zeros(len(gradients), bool), *found], axis=0)
 
     def spoiled(self, gradients: Array) -> Array:
         """Which functions, given by their gradients, have no Wald interval."""
+        lacking = self.lacks_variance(gradients)
         if self.boundary is None:
-            return np.zeros(len(gradients), bool)
-        return self.boundary.diverges(gradients) | self.boundary.pins(gradients)
+            return lacking
+        return lacking | self.boundary.diverges(gradients) | self.boundary.pins(gradients)
 
     def std_err(self, gradients: Array) -> Array:
         errors = np.linalg.norm(gradients @ self.root, axis=1)

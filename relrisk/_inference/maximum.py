@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from relrisk._inference.boundary import find_boundary
-from relrisk._inference.covariance import Covariance, invert, matrix_root, sandwich
+from relrisk._inference.covariance import LEVERAGED, Covariance, invert, matrix_root, sandwich
 from relrisk._inference.design_variance import Independent
 from relrisk._inference.estimate import Boundary, Estimate
+from relrisk._inference.freedom import Freedom, Satterthwaite
+from relrisk._inference.leverage import find_leverages
 from relrisk._inference.starts import default_starts, other_starts
 from relrisk._numerics.likelihood import Likelihood, Want
 from relrisk._numerics.newton import MAXITER, Optimum, maximize, solve_definite
@@ -96,14 +98,17 @@ def with_covariance(likelihood: Likelihood, found: Maximum, covariance: Covarian
     elif covariance.kind == "opg":
         information = spread.T @ found.score_squares @ spread
     inverse, bread = invert(information, found.boundary), None
+    freedom: Freedom | Satterthwaite = Freedom()
     if covariance.is_sandwich:
         assert covariance.sampling is not None
-        variance = found.score_squares
-        if not isinstance(covariance.sampling, Independent):
-            scores = partial(likelihood.on(None).slope_scores, params)
+        variance, scores = found.score_squares, partial(likelihood.on(None).slope_scores, params)
+        if covariance.kind in LEVERAGED:
+            leverages = find_leverages(likelihood, params, found.boundary, covariance)
+            variance, freedom = leverages.variance(likelihood.rows, scores), leverages.freedom()
+        elif not isinstance(covariance.sampling, Independent):
             variance = covariance.sampling.variance(likelihood.rows, scores, len(spread))
         bread = inverse @ spread.T
         root = sandwich(bread, variance, covariance)
     else:
         root = matrix_root(inverse)
-    return Estimate(params, root, found.converged, found.iterations, found.boundary, bread)
+    return Estimate(params, root, found.converged, found.iterations, found.boundary, bread, freedom)

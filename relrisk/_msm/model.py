@@ -16,6 +16,7 @@ from relrisk._records import record
 from relrisk._results.coefficients import Block
 from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.model import Model
+from relrisk._results.precision import conclude
 from relrisk._results.results import Fit
 from relrisk._study.covariance_choice import choose_covariance
 from relrisk._study.options import RowOptions
@@ -117,14 +118,18 @@ class MSM(Model):
         found = read_msm_spec(formula, data, propensity, stabilize, form, options)
         return cls._of(make_msm_sample(*found), formula)
 
-    def fit(self, cov_type: str = "HC0", cov_kwds: Options | None = None) -> MSMResults:
+    def fit(
+        self, cov_type: str = "HC0", cov_kwds: Options | None = None, *, use_t: bool | None = None
+    ) -> MSMResults:
         """Solve the weighted equations. The covariance stacks them with the propensities'.
 
         Parameters
         ----------
-        cov_type : {"HC0", "HC1", "cluster"}
+        cov_type : {"HC0", "HC1", "cluster", "jackknife"}
             As in `GOP.fit`.
         cov_kwds : dict, optional
+            As in `GOP.fit`.
+        use_t : bool, optional
             As in `GOP.fit`.
 
         Returns
@@ -162,7 +167,7 @@ class MSM(Model):
                 "balance": balance_table(sample, found.weights),
             },
         )
-        return MSMResults(self, fit)
+        return conclude(MSMResults(self, fit), use_t)
 
     def _positivity(self, found: Weighted, unseen: Array) -> tuple[str, ...]:
         sample, notes = self._sample, []

@@ -10,6 +10,7 @@ import pandas as pd
 
 from relrisk._errors import check_fraction, listing, warn
 from relrisk._inference.bootstrap import Refit
+from relrisk._inference.confinement import Regressors
 from relrisk._inference.covariance import Covariance, matrix_root
 from relrisk._inference.design_variance import Sampling
 from relrisk._msm.balance import balance_table
@@ -185,6 +186,21 @@ class MSMResults(Results):
                     own = weights * covariance.sampling.resample(rows, np.random.default_rng(seed))
                 found.append(link(np.tensordot(params, design, 1))[1] @ own / own.sum())
             return Joint(values, gradients, estimate, None, Sampled(np.array(found), values))
+        if estimate.scales is not None and rows is not None:
+
+            def mean(params: Array, own: Rows) -> Array:
+                return (
+                    link(np.tensordot(params, own.designs[0], 1))[1]
+                    @ own.weights
+                    / own.weights.sum()
+                )
+
+            root = self._replicated_root(values, mean, replace(rows, designs=(design,)))
+            return Joint(values, gradients, estimate, root)
+        if estimate.scales is not None:
+            replicated = estimate.replicated(estimate.params, estimate.root)
+            root = estimate.root_of(values, link(replicated @ design[..., 0])[1])
+            return Joint(values, gradients, estimate, root)
         if rows is None:
             return Joint(values, gradients, estimate, gradients @ estimate.root)
         influence = gradients @ self._solution.influence + (risks - means[:, None]) / weights.sum()
@@ -192,6 +208,9 @@ class MSMResults(Results):
 
     def _refit(self, sampling: Sampling) -> Refit:
         return Refit(partial(_refit, self._sample.weighting), self._sample.rows, sampling)
+
+    def _regressors(self) -> Regressors:
+        return Regressors(self._sample.rows, lambda rows: rows.designs[0], len(self.params))
 
     def _facts(self) -> list[tuple[str, str]]:
         return [*super()._facts(), ("Effective size", f"{self.effective_sample_size:,.0f}")]

@@ -37,20 +37,21 @@ def coefficient_frame(found: Uncertain, names: Sequence[str], alpha: float) -> p
 def coefficient_grids(
     frame: pd.DataFrame, blocks: Sequence[Block], conditions: Sequence[str]
 ) -> list[Grid]:
-    """`conditions` says of each coefficient whether it "diverges" or is "pinned"."""
+    """`conditions` says of each coefficient whether it "diverges", or why it has no error."""
     header = ["", "coef", "std err", *frame.columns[2:]]
     logs, ratios = [], []
     for name, line, condition in zip(frame.index, frame.to_numpy(), conditions, strict=True):
-        value, error, statistic, pvalue, lower, upper = line
+        value, error, statistic, pvalue, lower, upper, *df = line
         test = [f"{statistic:.3f}", probability(pvalue), number(lower), number(upper)]
+        test += [f"{each:.1f}" for each in df]
         with np.errstate(over="ignore"):
             ratio = [number(each) for each in np.exp([value, lower, upper])]
         condition = "unknown" if np.isnan(value) else condition
         if condition in ("diverges", "unknown"):
-            logs.append([name, condition, *[""] * 5])
+            logs.append([name, condition, *[""] * (len(test) + 1)])
             ratios.append([name, condition, "", ""])
         elif condition:
-            logs.append([name, number(round(value, 6) + 0.0), condition, *[""] * 4])
+            logs.append([name, number(round(value, 6) + 0.0), condition, *[""] * len(test)])
             ratios.append([name, ratio[0], condition, ""])
         else:
             logs.append([name, number(value), number(error), *test])
@@ -59,7 +60,7 @@ def coefficient_grids(
     for block in (block for block in blocks if logs[block.where]):
         grids.append(Grid(block.title, header, logs[block.where]))
         if block.ratio:
-            grids.append(Grid(block.ratio, ["", "exp(coef)", *header[-2:]], ratios[block.where]))
+            grids.append(Grid(block.ratio, ["", "exp(coef)", *header[5:7]], ratios[block.where]))
     return grids
 
 

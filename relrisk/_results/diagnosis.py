@@ -6,7 +6,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from relrisk._errors import listing, warn
-from relrisk._inference.estimate import Draws, Estimate
+from relrisk._inference.estimate import Estimate
 from relrisk._typing import Array
 
 
@@ -56,13 +56,14 @@ def diagnose(
     return [" ".join(text + [remedy] * bool(spoiled.any() or boundary.pinned.size)).strip()]
 
 
-def describe_replicates(draws: Draws, n_lacking: int) -> list[str]:
-    """Nothing if every bootstrap replicate estimated every coefficient."""
-    of_all, notes = f"of {len(draws.params) + draws.n_failed:,} bootstrap replicates", []
-    if draws.n_failed:
+def describe_replicates(kind: str, n_reps: int, n_failed: int, n_lacking: int) -> list[str]:
+    """Nothing if every replicate estimated every coefficient."""
+    of_all, notes = f"of {n_reps:,} {kind} replicates", []
+    if n_failed:
+        effect = "which narrows the intervals" if n_failed < n_reps else "so there are no intervals"
         notes.append(
-            f"{draws.n_failed:,} {of_all} failed: the effect diverged, or the fit did not "
-            "converge. They are left out, which narrows the intervals."
+            f"{n_failed:,} {of_all} failed: the effect diverged, or the fit did not "
+            f"converge. They are left out, {effect}."
         )
     if n_lacking:
         notes.append(

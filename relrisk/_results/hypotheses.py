@@ -46,6 +46,10 @@ class Hypotheses:
     params: pd.Series
     _terms: Sequence[str]
 
+    @property
+    def use_t(self) -> bool:
+        raise NotImplementedError
+
     def _wald(self, matrix: Array) -> Normal:
         raise NotImplementedError
 
@@ -76,7 +80,7 @@ class Hypotheses:
         >>> test.effect.round(3), test.sd.round(3)
         (array([1.635]), array([0.294]))
         """
-        _refuse(cov_p=cov_p, use_t=use_t or None)
+        _refuse(cov_p=cov_p, use_t=True if use_t and not self.use_t else None)
         matrix, targets = self._constraints(r_matrix)
         found = self._wald(matrix)
         return Contrasts(found.values, Normal(found.values - targets, found.errors, found.df))
@@ -115,7 +119,7 @@ class Hypotheses:
         _refuse(cov_p=cov_p)
         statistic, rank, df = self._joint(*self._constraints(r_matrix))
         value: Any = statistic if scalar else np.array([[statistic]])
-        if use_f or np.isfinite(df):
+        if use_f or not np.isinf(df):
             return ContrastResults(F=value / rank, df_num=rank, df_denom=min(df, 1e10))
         return ContrastResults(
             statistic=value, df_denom=rank, distribution="chi2", dist_args=(rank,)
@@ -192,7 +196,7 @@ class Hypotheses:
 def _refuse(**arguments: Any) -> None:
     for name in (name for name, value in arguments.items() if value is not None):
         raise NotApplicable(
-            f"{name} is not offered; choose the covariance with cov_type in the fit."
+            f"{name} is not offered here; choose with cov_type= and use_t= in the fit."
         )
 
 

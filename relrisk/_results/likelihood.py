@@ -107,7 +107,7 @@ class LikelihoodResults(Results):
 
     def _require_sampling_model(self, what: str) -> None:
         weighted = self._sample.selection.is_weighted
-        if weighted or self._fit.covariance.kind == "cluster":
+        if weighted or self._fit.covariance.is_clustered:
             raise NotApplicable(
                 f"{what} is not valid with {'sampling weights' if weighted else 'clusters'}, as "
                 "the likelihood is then not the sampling model. Use Wald's, or the bootstrap."

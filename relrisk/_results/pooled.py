@@ -17,12 +17,12 @@ from relrisk._results.meaning import LINKS, about, describe, even_scales, row_me
 from relrisk._results.results import Results
 from relrisk._results.standardized import Standardized
 from relrisk._results.summary import Grid
-from relrisk._results.uncertainty import BACK, Normal, effect_table
+from relrisk._results.uncertainty import BACK, Normal, effect_table, freedom_of
 from relrisk._typing import Array, Chosen, Label, TableLike
 
 
 def _degrees_of_freedom(
-    within: Array, between: Array, n_imputations: int, df_complete: float
+    within: Array, between: Array, n_imputations: int, df_complete: Array | float
 ) -> Array:
     """`between` includes its factor 1 + 1/m."""
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -40,12 +40,6 @@ class PooledResults(Results):
     df, fmi : Series
         Each coefficient's degrees of freedom, and its fraction of missing information.
     """
-
-    use_t = True
-
-    @property
-    def df(self) -> pd.Series:
-        return self._series(self._normal(self._fit.to_named).df)
 
     @property
     def fmi(self) -> pd.Series:
@@ -82,7 +76,7 @@ class PooledResults(Results):
         if not hasattr(self._members[0], "standardize"):
             raise NotApplicable("The pooled fits have no standardize.")
         found = [member.standardize(*args, **kwargs) for member in self._members]
-        return pool_standardized(found, alpha, self._fit.details["df_complete"])
+        return pool_standardized(found, alpha, self._df_given)
 
     @property
     def _members(self) -> list[Any]:
@@ -91,17 +85,35 @@ class PooledResults(Results):
     def _conditional(self, name: str, at: TableLike, levels: Chosen, alpha: float) -> pd.DataFrame:
         grid = self._members[0]._grid(name, at)
         tables = [getattr(member, name)(grid, levels=levels) for member in self._members]
-        return pool_tables(tables, alpha, self._fit.details["df_complete"], None)
+        return pool_tables(tables, alpha, self._df_given, None)
 
     def _roots(self, gradients: Array) -> list[Array]:
         """Of the variance within the imputations, and of that between them."""
         return np.split(gradients @ self._fit.estimate.root, [-len(self._members)], axis=1)
 
+    def _complete(self, gradients: Array) -> Array | float:
+        """The degrees of freedom had nothing been missing."""
+        if not self._fit.details.get("own_df"):
+            return self._fit.details["df_complete"]
+        fits = (member._fit for member in self._members)
+        return np.mean(
+            [fit.estimate.freedom.each(gradients @ fit.to_named) for fit in fits], axis=0
+        )
+
+    @property
+    def _df_given(self) -> float | None:
+        """None where each contrast takes the degrees of freedom of the fits' own t intervals."""
+        return None if self._fit.details.get("own_df") else self._fit.details["df_complete"]
+
+    def _design_facts(self) -> list[tuple[str, str]]:
+        facts = list(self._fit.covariance.facts)
+        if np.isinf(self._fit.covariance.df):
+            return facts
+        return [*facts, ("Degrees of freedom", f"{self.df.min():,.1f} to {self.df.max():,.1f}")]
+
     def _normal(self, gradients: Array) -> Normal:
         within, between = ((part**2).sum(axis=1) for part in self._roots(gradients))
-        df = _degrees_of_freedom(
-            within, between, len(self._members), self._fit.details["df_complete"]
-        )
+        df = _degrees_of_freedom(within, between, len(self._members), self._complete(gradients))
         return replace(super()._normal(gradients), df=df)
 
     def _joint(self, matrix: Array, targets: Array) -> tuple[float, int, float]:
@@ -122,7 +134,12 @@ class PooledResults(Results):
             if t > 4
             else t * (1 + 1 / rank) * (1 + inverse) ** 2 / 2
         )
-        return statistic / (1 + increase), rank, min(df, self._fit.details["df_complete"])
+        multiplier, complete = 1.0, self._fit.details["df_complete"]
+        if self._fit.details.get("own_df"):  # the design's own adjustment of a joint test
+            fits = (member._fit for member in self._members)
+            adjusted = [fit.estimate.freedom.joint(matrix @ fit.to_named, rank) for fit in fits]
+            multiplier, complete = np.mean(adjusted, axis=0)
+        return multiplier * statistic / (1 + increase), rank, float(np.minimum(df, complete))
 
     def _stripped(self, remove_data: bool) -> Any:
         members = [member._stripped(remove_data) for member in self._members]
@@ -209,6 +226,8 @@ def pool_fits(members: Sequence[Results], df_complete: float | None) -> PooledRe
     boundary = Boundary(flat, flat[:, :0], flat[:, :0]) if spoiled.any() else None
     codes = getattr(first._fit.covariance.sampling, "codes", None)
     default = first.df_resid if codes is None or first.cov_type != "cluster" else int(codes.max())
+    default = default if np.isinf(first._fit.covariance.df) else first._fit.covariance.df
+    own_df = df_complete is None and all(member.use_t for member in members)
     fit = replace(
         first._fit,
         estimator="Rubin's rules",
@@ -222,7 +241,11 @@ def pool_fits(members: Sequence[Results], df_complete: float | None) -> PooledRe
         to_named=np.eye(len(spoiled)),
         notes=announce(notes),
         draws=None,
-        details={"members": list(members), "df_complete": df_complete or max(default, 1)},
+        details={
+            "members": list(members),
+            "df_complete": df_complete or max(default, 1),
+            "own_df": own_df,
+        },
     )
     return PooledResults(first.model, fit)
 
@@ -287,17 +310,18 @@ def _pooling_scales(table: pd.DataFrame, given: str | None) -> Array:
 
 
 def pool_tables(
-    tables: Sequence[pd.DataFrame], alpha: float, df_complete: float, scale: str | None
+    tables: Sequence[pd.DataFrame], alpha: float, df_complete: float | None, scale: str | None
 ) -> pd.DataFrame:
+    """By default, the degrees of freedom had nothing been missing are the tables' own."""
     _check_alike(tables)
+    df = df_complete or np.mean([freedom_of(table) for table in tables], axis=0)
     first, scales = tables[0], _pooling_scales(tables[0], scale)
     values, errors = (
         np.array([table[name] for table in tables], dtype=float) for name in ("estimate", "std_err")
     )
     kinds = list(dict.fromkeys(scales)) or [scale or "linear"]
     parts = [
-        effect_table(_pool_on(kind, values, errors, df_complete), first.index, kind, alpha)
-        for kind in kinds
+        effect_table(_pool_on(kind, values, errors, df), first.index, kind, alpha) for kind in kinds
     ]
     pooled = parts[0]
     if len(parts) > 1:
@@ -310,7 +334,7 @@ def pool_tables(
     return describe(pooled, facts.pop("measure", None), **facts)
 
 
-def _pool_on(scale: str, values: Array, errors: Array, df_complete: float) -> Normal:
+def _pool_on(scale: str, values: Array, errors: Array, df_complete: Array | float) -> Normal:
     """Rubin's rules for estimates as a table shows them, a line for each imputation."""
     size = len(values)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -323,7 +347,7 @@ def _pool_on(scale: str, values: Array, errors: Array, df_complete: float) -> No
 
 
 def pool_standardized(
-    members: Sequence[Standardized], alpha: float, df_complete: float
+    members: Sequence[Standardized], alpha: float, df_complete: float | None
 ) -> Standardized:
     tables = zip(*((each.risks, each.ratios, each.differences) for each in members), strict=True)
     return Standardized(*(pool_tables(own, alpha, df_complete, None) for own in tables))

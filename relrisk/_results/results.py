@@ -1,8 +1,8 @@
 """What every result has: named coefficients, their errors and tests, a summary, and saving."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,13 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from relrisk._errors import NotApplicable, check_choice, check_count, warn
-from relrisk._inference.bootstrap import Refit, replicate
+from relrisk._inference.bootstrap import Refit, allow_for_small_strata, replicate
+from relrisk._inference.confinement import Regressors
 from relrisk._inference.covariance import Covariance
-from relrisk._inference.design_variance import Independent, Sampling
+from relrisk._inference.design_variance import Clusters, Independent, Sampling
 from relrisk._inference.estimate import Draws, Estimate
+from relrisk._inference.freedom import Freedom, Satterthwaite
+from relrisk._numerics.rows import Rows
 from relrisk._records import record
 from relrisk._results import storage
 from relrisk._results.coefficients import Block, coefficient_frame, coefficient_grids
@@ -53,6 +56,11 @@ class Results(Hypotheses, LikelihoodModelResults):
     ----------
     params, bse, tvalues, pvalues : Series
         By coefficient. The last three are NaN for one that diverges or is pinned.
+    df : Series
+        Each coefficient's degrees of freedom. They are infinite where intervals and p-values use
+        the normal distribution.
+    use_t : bool
+        Whether they use the t distribution instead.
     nobs : float
         The number of people.
     cov_type : str
@@ -61,7 +69,6 @@ class Results(Hypotheses, LikelihoodModelResults):
         Whether the fit ``"converged"``, and in how many ``"iterations"``.
     """
 
-    use_t = False
     scale = 1.0
 
     def __init__(self, model: Model, fit: Fit) -> None:
@@ -95,6 +102,14 @@ class Results(Hypotheses, LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         return self._series(self._linear(self._fit.to_named).pvalues())
+
+    @property
+    def df(self) -> pd.Series:
+        return self._series(np.full(len(self.params), self._normal(self._fit.to_named).df, float))
+
+    @property
+    def use_t(self) -> bool:
+        return bool(np.isfinite(self.df).any())
 
     @property
     def nobs(self) -> float:
@@ -269,8 +284,12 @@ class Results(Hypotheses, LikelihoodModelResults):
                 )
             sampling = Independent(self._sample.selection.groups(strata, "strata")[0])
         assert sampling is not None
-        draws, n_lacking = replicate(self._refit(sampling), n_reps, seed, n_jobs)
-        notes = (*describe_replicates(draws, n_lacking), *self._bootstrap_caveats())
+        refit, small = allow_for_small_strata(self._refit(sampling))
+        if getattr(refit.sampling, "rescaled", False) and isinstance(sampling, Independent):
+            sampling = replace(sampling, rescaled=True)
+        draws, n_lacking = replicate(refit, n_reps, seed, n_jobs)
+        failures = describe_replicates("bootstrap", n_reps, draws.n_failed, n_lacking)
+        notes = (*small, *failures, *self._bootstrap_caveats())
         for note in notes:
             warn(note, ConvergenceWarning if draws.n_failed else UserWarning)
         if len(draws.params) < 2:
@@ -278,8 +297,11 @@ class Results(Hypotheses, LikelihoodModelResults):
                 f"{draws.n_failed:,} of {n_reps:,} replicates failed; too few are left."
             )
         description = f"bootstrap, {n_reps:,} replicates, {draws.n_failed:,} failed"
+        estimate = replace(self._fit.estimate, root=draws.root(), scales=None)
+        if isinstance(estimate.freedom, Satterthwaite):  # those are CR2's own
+            estimate = replace(estimate, freedom=Freedom(self._fit.covariance.df, adjusted=True))
         return self._with(
-            estimate=replace(self._fit.estimate, root=draws.root()),
+            estimate=estimate,
             covariance=replace(self._fit.covariance, sampling=sampling, description=description),
             notes=self._fit.notes + notes,
             draws=draws,
@@ -296,9 +318,13 @@ class Results(Hypotheses, LikelihoodModelResults):
 
     @property
     def n_failed(self) -> int:
-        """How many bootstrap replicates had no estimate."""
+        """How many replicates had no estimate: of the bootstrap, the jackknife or a survey."""
+        if self._fit.estimate.scales is not None:
+            return self._fit.estimate.n_failed
         if self._replicates is None:
-            raise NotApplicable("Only the result of bootstrap() has failed replicates.")
+            raise NotApplicable(
+                "Only the bootstrap, the jackknife and replicate weights have failed replicates."
+            )
         return self._replicates.n_failed
 
     def summary(
@@ -419,6 +445,34 @@ class Results(Hypotheses, LikelihoodModelResults):
     def _refit(self, sampling: Sampling) -> Refit:
         raise NotApplicable(f"A fit by {self._fit.estimator} has no bootstrap.")
 
+    def _regressors(self) -> Regressors | None:
+        """What tells whether an effect rests on a single cluster, unless the estimate says."""
+        return None
+
+    def _replicated_root(
+        self,
+        values: Array,
+        function: Callable[[Array, Rows], Array],
+        rows: Rows,
+        reweigh: bool = True,
+    ) -> Array:
+        """The root of the covariance of `values`, a `function` of the parameters and the rows.
+
+        It is worked out again in each fixed replicate, under that replicate's weights if so asked.
+        """
+        estimate, sampling = self._fit.estimate, self._fit.covariance.sampling
+        assert estimate.scales is not None
+        factor = cast(Clusters, sampling).replicates().factor if reweigh else None
+        replicated = np.tile(values, (len(estimate.scales), 1))
+        for i, params in enumerate(estimate.replicated(estimate.params, estimate.root)):
+            if estimate.scales[i] > 0:
+                replicated[i] = function(
+                    params, rows if factor is None else rows.reweighted(factor(i))
+                )
+        return estimate.root_of(
+            values, replicated if estimate.scales.any() else np.nan * replicated
+        )
+
     def _level_risks(self, data: TableLike | None, levels: Chosen) -> LevelRisks:
         raise NotApplicable(f"A fit by {self._fit.estimator} has no standardized risks.")
 
@@ -434,7 +488,8 @@ class Results(Hypotheses, LikelihoodModelResults):
 
     def _normal(self, gradients: Array) -> Normal:
         estimate = self._fit.estimate
-        return Normal(gradients @ estimate.params, estimate.std_err(gradients))
+        df = estimate.freedom.each(gradients)
+        return Normal(gradients @ estimate.params, estimate.std_err(gradients), df)
 
     def _linear(self, gradients: Array) -> Uncertain:
         """Linear functions of the working parameters."""
@@ -462,16 +517,29 @@ class Results(Hypotheses, LikelihoodModelResults):
     def _joint(self, matrix: Array, targets: Array) -> tuple[float, int, float]:
         found = self._wald(matrix)
         if np.isnan(found.errors).any():
-            return np.nan, len(matrix), np.inf
+            return np.nan, len(matrix), np.nan if self.use_t else np.inf
         gradients, estimate = matrix @ self._fit.to_named, self._fit.estimate
         statistic, rank = quadratic_form(found.values - targets, gradients @ estimate.root)
-        if np.isnan(statistic):
+        rank = rank if estimate.freedom == Freedom() else int(np.linalg.matrix_rank(matrix))
+        multiplier, df = estimate.freedom.joint(gradients, rank)
+        if np.isnan(df):
+            warn(
+                f"No test exists: the design has too few degrees of freedom for {rank} constraints "
+                "at once. Test fewer, as by merging levels."
+            )
+        elif np.isnan(statistic):
             warn("No test exists: the hypotheses contradict each other, or have no variance.")
-        return statistic, rank, np.inf
+        return statistic * multiplier, rank, df
 
     def _flag(self, errors: Array, what: str) -> None:
         """Say so if some of a table has no interval, or none of it can be trusted."""
-        if self._fit.estimate.boundary is not None and (n_spoiled := np.isnan(errors).sum()):
+        n_spoiled = np.isnan(errors).sum()
+        if n_spoiled and self._fit.estimate.confined:
+            warn(
+                f"The design gives no variance for {n_spoiled:,} of {errors.size:,} {what}, so "
+                "they have no confidence interval or p-value. The summary's note says why."
+            )
+        elif n_spoiled and self._fit.estimate.boundary is not None:
             warn(
                 f"{n_spoiled:,} of {errors.size:,} {what} depend on coefficients that diverge or "
                 "are pinned, and have no Wald interval or p-value. The summary names them.",
@@ -483,19 +551,24 @@ class Results(Hypotheses, LikelihoodModelResults):
     def _coefficients(self, alpha: float, names: Sequence[str] | None) -> pd.DataFrame:
         if names is not None and len(names) != len(self.params):
             raise ValueError(f"xname must have {len(self.params)} names, not {len(names)}.")
-        return coefficient_frame(self._linear(self._fit.to_named), names or self._fit.names, alpha)
+        frame = coefficient_frame(self._linear(self._fit.to_named), names or self._fit.names, alpha)
+        if isinstance(self._fit.estimate.freedom, Satterthwaite):
+            frame["df"] = self.df.to_numpy()
+        return frame
 
     def _coefficient_grids(self, frame: pd.DataFrame) -> list[Grid]:
         return coefficient_grids(frame, self._blocks(), self._conditions())
 
     def _conditions(self) -> list[str]:
-        """Of each coefficient: "diverges", "pinned" or ""."""
+        """Of each coefficient: "diverges", "pinned", "no variance" or ""."""
         boundary, to_named = self._fit.estimate.boundary, self._fit.to_named
-        if boundary is None:
-            return [""] * len(to_named)
-        return np.select(
-            [boundary.diverges(to_named), boundary.pins(to_named)], ["diverges", "pinned"], ""
-        ).tolist()
+        found = {"no variance": self._fit.estimate.lacks_variance(to_named)}
+        if boundary is not None:
+            found = {
+                "diverges": boundary.diverges(to_named),
+                "pinned": boundary.pins(to_named),
+            } | found
+        return np.select(list(found.values()), list(found), "").tolist()
 
     def _blocks(self) -> list[Block]:
         return self.model._blocks()
@@ -505,8 +578,15 @@ class Results(Hypotheses, LikelihoodModelResults):
             *self.model._facts(),
             ("Estimator", self._fit.estimator),
             ("Covariance", self._fit.covariance.description),
+            *self._design_facts(),
             ("Converged", "yes" if self.converged else "NO: see the note"),
         ]
+
+    def _design_facts(self) -> list[tuple[str, str]]:
+        freedom, facts = self._fit.estimate.freedom, list(self._fit.covariance.facts)
+        if isinstance(freedom, Satterthwaite):
+            return [*facts, ("Degrees of freedom", "Satterthwaite")]
+        return facts + [("Degrees of freedom", f"{freedom.df:,.10g}")] * (freedom.df < np.inf)
 
     def _effect_grids(self, alpha: float) -> list[Grid]:
         """The effect on its own scale, where its coefficients do not show it."""

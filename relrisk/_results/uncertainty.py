@@ -125,11 +125,18 @@ class Joint:
             steps = 1e-30 * np.fmax(np.abs(self.values), 1e-200)
             jacobian = function(self.values + 1j * np.diag(steps)).imag.T / steps
             values = function(self.values)
-            spoiled = self.estimate.spoiled(jacobian @ self.gradients) | ~np.isfinite(values)
+            estimate, gradients = self.estimate, jacobian @ self.gradients
+            spoiled = estimate.spoiled(gradients) | ~np.isfinite(values)
             if self.sampled is not None:
                 centre = None if self.sampled.centre is None else values
                 return Sampled(function(self.sampled.draws), centre).without(spoiled)
-            return Normal(values, np.linalg.norm(jacobian @ self.root, axis=1)).without(spoiled)
+            root = jacobian @ self.root
+            if estimate.scales is not None:  # each replicate goes through the function itself
+                replicated = function(estimate.replicated(self.values, self.root))
+                whole = np.isfinite(replicated).all(axis=0)
+                root[whole] = estimate.root_of(values, replicated)[whole]
+            df = estimate.freedom.each(gradients)
+            return Normal(values, np.linalg.norm(root, axis=1), df).without(spoiled)
 
 
 def table_columns(found: Uncertain, scale: str, alpha: float, contrast: bool) -> dict[str, Array]:
@@ -137,7 +144,8 @@ def table_columns(found: Uncertain, scale: str, alpha: float, contrast: bool) ->
         estimate, std_err = found.shown(scale)
         lower, upper = BACK[scale](found.limits(alpha))
     columns = {"estimate": estimate, "std_err": std_err, "lower": lower, "upper": upper}
-    return columns | {"pvalue": found.pvalues()} if contrast else columns
+    columns |= {"pvalue": found.pvalues()} if contrast else {}
+    return columns | {"df": np.broadcast_to(getattr(found, "df", np.inf), estimate.shape)}
 
 
 def effect_table(
@@ -149,6 +157,19 @@ def effect_table(
 
 
 def as_table(columns: dict[str, Array], index: pd.Index, scale: str) -> pd.DataFrame:
-    table = pd.DataFrame(columns, index=index)
+    """The degrees of freedom are not a column. If they are finite, `freedom_of` finds them."""
+    table = pd.DataFrame({name: own for name, own in columns.items() if name != "df"}, index=index)
+    if np.isfinite(df := columns.get("df", np.zeros(0))).any():
+        alike = (df == df[0]).all()
+        table.attrs["df"] = float(df[0]) if alike else dict(zip(index, df.tolist(), strict=True))
     table.attrs["scale"] = scale  # for `pool` and `plot.forest`
     return table
+
+
+def freedom_of(table: pd.DataFrame) -> Array:
+    """Each row's degrees of freedom; the table's fewest for one that has been renamed."""
+    df = table.attrs.get("df", np.inf)
+    if not isinstance(df, dict):
+        return np.full(len(table), df, float)
+    fewest = min(df.values())
+    return np.array([df.get(label, fewest) for label in table.index], float)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from relrisk._errors import NotApplicable
+from relrisk._inference.covariance import Covariance
 from relrisk._inference.design_variance import Sampling
 from relrisk._records import record
 from relrisk._tables.data_source import DataSource
@@ -37,6 +38,7 @@ class Selection:
     sampling: Sampling | None
     source: DataSource | None = None  # the user's whole table, which a saved result never holds
     reader: Reader | None = None
+    design: Covariance | None = None  # what `sampling` says of every fit's covariance
 
     @property
     def is_weighted(self) -> bool:

@@ -11,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import optional
+from relrisk._inference.design_variance import crossed_keys
 from relrisk._numerics.blocks import add_up
 from relrisk._numerics.rows import Losses, Rows, group_totals
+from relrisk._records import record
 from relrisk._tables.columns import Column
 from relrisk._tables.data_source import DataSource, is_dask
 from relrisk._tables.groups import as_groupings, crossed_codes, whole
+from relrisk._tables.replicate_weights import replicate_factors
 from relrisk._tables.table import Reader, Table
 from relrisk._typing import Array, Name, PerRow, Totals
 
@@ -128,13 +131,46 @@ def hashed(column: Column) -> Array:
     return pd.util.hash_array(labels).take(codes)
 
 
+@record("carried")
+@dataclass(frozen=True)
+class Carried:
+    """The columns from which the rows of a Dask table learn how they were sampled."""
+
+    names: tuple[Name, ...]
+    kind: str = "units"  # whose labels are crossed; or "ways" of clustering; or "replicates"
+
+    def read(self, table: Table) -> Array:
+        """A key for each row; or a line for each way, or for each replicate's factors."""
+        columns = [table.columns[name] for name in self.names]
+        if self.kind == "replicates":
+            return replicate_factors(columns, table)
+        keys = np.array([hashed(whole(column, "groups", table)) for column in columns])
+        keys = keys.reshape(len(columns), len(table)).astype(np.uint64)
+        return keys if self.kind == "ways" else crossed_keys(keys)
+
+
+def count_labels(source: Any, reader: Reader, names: Sequence[Name]) -> list[int]:
+    """How many labels each column has, in the rows that `reader` keeps."""
+    reader = replace(reader, carried=(*reader.carried, *names))
+
+    def keys(table: Table) -> list[Array]:
+        return [pd.unique(hashed(whole(table.columns[name], "groups", table))) for name in names]
+
+    found = source.parts(reader.names).map(reader.read).scan(keys)
+    return [len(pd.unique(np.concatenate(each))) for each in zip(*found, strict=True)]
+
+
 def labelled_rows(
-    source: Any, reader: Reader, arrays: Callable[[Table], Rows], by: PerRow, cluster: Name
+    source: Any,
+    reader: Reader,
+    arrays: Callable[[Table], Rows],
+    by: PerRow,
+    cluster: Name | Carried,
 ) -> tuple[Any, pd.Index | None]:
     """The rows that `reader` keeps, with their subgroups and clusters; and the subgroups."""
     names = [] if by is None else [source.add("by", each) for each in as_groupings(by)]
-    carried = (*reader.carried, *names, *([] if cluster is None else [cluster]))
-    reader = replace(reader, carried=carried)
+    units = cluster if isinstance(cluster, Carried | None) else Carried((cluster,))
+    reader = replace(reader, carried=(*reader.carried, *names, *(units.names if units else ())))
     tables = source.parts(reader.names).map(reader.read)
 
     def subgroups(table: Table) -> tuple[Array, pd.Index]:
@@ -154,9 +190,7 @@ def labelled_rows(
         if labels is not None:
             codes, own = subgroups(table)
             rows = replace(rows, group=labels.get_indexer(own).take(codes))
-        if cluster is not None:
-            rows = replace(rows, cluster=hashed(whole(table.columns[cluster], "groups", table)))
-        return rows
+        return rows if units is None else replace(rows, cluster=units.read(table))
 
     return tables.map(build).rows(), labels
 

@@ -90,8 +90,8 @@ def test_rescaled_sampling_weights_change_nothing(cov_type):
 
 
 def test_what_has_no_meaning_is_refused():
-    with pytest.raises(ValueError, match="HC3"):
-        make("binary").fit("HC3")
+    with pytest.raises(ValueError, match="HC4"):
+        make("binary").fit("HC4")
     with pytest.raises(ValueError, match="groups"):
         make("binary").fit("cluster")
     for cov_type in COV_TYPES[3:]:

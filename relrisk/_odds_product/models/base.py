@@ -27,6 +27,7 @@ from relrisk._odds_product.estimators.mixed.fit import fit_mixed
 from relrisk._odds_product.estimators.mixed.results import MixedResults
 from relrisk._results.coefficients import Block
 from relrisk._results.model import M, Model
+from relrisk._results.precision import conclude
 from relrisk._study.arrays import Assembly
 from relrisk._study.options import RowOptions
 from relrisk._typing import Array, Options, PerRow, Seed, TableLike
@@ -71,24 +72,33 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         start_params: ArrayLike | None = None,
         maxiter: int | None = None,
         *,
+        use_t: bool | None = None,
         disp: object = None,
     ) -> MaximumLikelihoodResults:
         """Maximum likelihood.
 
         Parameters
         ----------
-        cov_type : {"HC0", "HC1", "cluster", "nonrobust", "eim", "opg"}
-            A sandwich; or the inverse of the observed information, of the expected information,
-            or of the outer product of scores.
+        cov_type : str
+            How the standard errors are found. For independent people, ``"HC0"`` (the default) is
+            the robust sandwich estimator, and ``"HC1"``, ``"HC2"`` and ``"HC3"`` correct it for
+            small samples. For clusters, ``"CR2"`` and ``"jackknife"`` hold with as few as eight,
+            and ``"cluster"`` needs 30 or more. ``"nonrobust"``, ``"eim"`` and ``"opg"`` trust the
+            model: they invert the observed information, the expected information, or the outer
+            product of the scores.
         cov_kwds : dict, optional
             For clusters, ``{"groups": labels}``: a column name, a Series or an array.
-            ``"use_correction": False`` leaves out the small-sample factor.
+            ``"cluster"`` also takes a list of two, for two-way clustering, and
+            ``"use_correction": False`` leaves out its small-sample factor.
         method : {"newton", "alternating"}
             Newton's method, or the block algorithm of Yin (2020). They reach the same maximum.
         start_params : array_like, optional
             Where to start.
         maxiter : int, optional
             The most steps: by default 200, or 2,000 cycles of the block algorithm.
+        use_t : bool, optional
+            Whether intervals and p-values use the t distribution, and joint tests F. By default
+            they do for ``"CR2"``, the jackknife and a `Survey`, and otherwise use the normal.
         disp
             Accepted as in statsmodels. Fitting prints nothing.
 
@@ -109,7 +119,7 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         """
         start = None if start_params is None else self._working(start_params, "start_params")
         fit = fit_maximum(self._sample, cov_type, cov_kwds, method, start, maxiter)
-        return MaximumLikelihoodResults(self, fit)
+        return conclude(MaximumLikelihoodResults(self, fit), use_t)
 
     def fit_bayes(
         self,

@@ -8,6 +8,7 @@ from relrisk._odds_product.estimators.marginal.fit import fit_marginal
 from relrisk._odds_product.estimators.marginal.learners import Classifier, CrossFitting
 from relrisk._odds_product.estimators.marginal.results import MarginalResults
 from relrisk._odds_product.models.base import OddsProductModel
+from relrisk._results.precision import conclude
 from relrisk._typing import Chosen, Options, PerRow, Seed
 
 
@@ -26,6 +27,7 @@ class CohortModel(OddsProductModel):
         seed: Seed = None,
         cov_type: str | None = None,
         cov_kwds: Options | None = None,
+        use_t: bool | None = None,
     ) -> MarginalResults:
         """The risk if everyone had each level of the treatment, and the ratios and differences.
 
@@ -63,8 +65,11 @@ class CohortModel(OddsProductModel):
         seed : int or Generator, optional
             Makes the splits, and any learner that has no ``random_state``, repeatable.
         cov_type : str, optional
-            A sandwich, as in `fit`. The default is ``"HC0"``.
+            ``"HC0"`` (the default), ``"HC1"``, ``"cluster"`` or ``"jackknife"``, as in `fit`. In a
+            cluster-randomized trial, use the jackknife with ``propensity="1"``.
         cov_kwds : dict, optional
+            As in `fit`.
+        use_t : bool, optional
             As in `fit`.
 
         Returns
@@ -91,10 +96,15 @@ class CohortModel(OddsProductModel):
         fit = fit_marginal(
             self._sample, by, target, levels, learning, min_propensity, cov_type, cov_kwds
         )
-        return MarginalResults(self, fit)
+        return conclude(MarginalResults(self, fit), use_t)
 
     def fit_dr(
-        self, method: str = "efficient", cov_type: str = "HC0", cov_kwds: Options | None = None
+        self,
+        method: str = "efficient",
+        cov_type: str = "HC0",
+        cov_kwds: Options | None = None,
+        *,
+        use_t: bool | None = None,
     ) -> DoublyRobustResults:
         """An effect that is consistent if the nuisance model or the propensity model is right.
 
@@ -109,7 +119,7 @@ class CohortModel(OddsProductModel):
             last two need only a linear model of E[Z | V], while the first takes the dose as
             normal about it, cut at the bounds. So if you doubt the nuisance model and such a dose
             is not normal, use "simple".
-        cov_type : {"HC0", "HC1", "cluster"}
+        cov_type : {"HC0", "HC1", "cluster", "jackknife"}
             As in `fit`.
         cov_kwds : dict, optional
             As in `fit`.
@@ -134,7 +144,8 @@ class CohortModel(OddsProductModel):
         >>> model.fit_dr().params.round(4).to_dict()
         {'qsmk': -0.0361, 'qsmk:sex': 0.083}
         """
-        return DoublyRobustResults(self, *fit_dr(self._sample, method, cov_type, cov_kwds))
+        found = fit_dr(self._sample, method, cov_type, cov_kwds)
+        return conclude(DoublyRobustResults(self, *found), use_t)
 
     def fit_firth(
         self,
@@ -142,6 +153,7 @@ class CohortModel(OddsProductModel):
         cov_kwds: Options | None = None,
         *,
         maxiter: int = MAXITER,
+        use_t: bool | None = None,
     ) -> FirthResults:
         """Mean bias reduction (Firth 1993), which is finite even for an arm with no events.
 
@@ -153,6 +165,8 @@ class CohortModel(OddsProductModel):
             As in `fit`.
         maxiter : int
             The most steps.
+        use_t : bool, optional
+            As in `fit`.
 
         Returns
         -------
@@ -165,4 +179,5 @@ class CohortModel(OddsProductModel):
         >>> print(f"{result.params['exposed']:.4f} ({result.bse['exposed']:.4f})")
         -2.3979 (1.4802)
         """
-        return FirthResults(self, fit_firth(self._sample, cov_type, cov_kwds, maxiter))
+        fit = fit_firth(self._sample, cov_type, cov_kwds, maxiter)
+        return conclude(FirthResults(self, fit), use_t)

@@ -81,7 +81,11 @@ class Averages:
             covariates = matrix_root(covariance.sampling.variance(rows, own, width))
             return means, gradients, np.hstack([gradients @ estimate.root, covariates])
         through = gradients @ estimate.bread
-        variance = covariance.sampling.variance(rows, lambda b: through @ scores(b) + own(b), width)
+        # CR2 corrects the scores alone, and a mean of covariates needs the factor G/(G − 1).
+        gain = np.sqrt(1 + 1 / covariance.df) if covariance.kind == "CR2" else 1
+        variance = covariance.sampling.variance(
+            rows, lambda b: through @ scores(b) + gain * own(b), width
+        )
         return means, gradients, matrix_root(covariance.factor * variance)
 
     @property

@@ -72,7 +72,7 @@ class RowLayout:
 
     def long(self, columns: dict[str, Array]) -> pd.DataFrame:
         return pd.DataFrame(
-            {k: self._filled(v).T.ravel() for k, v in columns.items()}, self._crossed
+            {k: self._filled(v).T.ravel() for k, v in columns.items() if k != "df"}, self._crossed
         )
 
     @cached_property

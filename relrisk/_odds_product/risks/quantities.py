@@ -92,3 +92,13 @@ class Quantity:
             return p, slope
         gap = p[1:] - p[0]
         return np.arctanh(gap), (slope[1:] - slope[0]) / (1 - gap**2)[:, None]
+
+
+def linear_columns(cohort: Cohort, spread: Array, rows: Rows) -> Array:
+    """The gradient of the log risk of a rare outcome, for which the model is a log-linear one."""
+    centred = cohort.own(rows) - cohort.anchors.mean(axis=0)[:, None]
+    gradient = np.vstack([centred, np.full(len(rows), 1 / len(cohort.anchors))])
+    if rows.level is not None:
+        gradient *= rows.level >= 0  # two-phase rows may lack a treatment
+    columns = chain_rows(rows.designs[:2], cohort.widths, gradient)
+    return spread[: len(columns)].T @ columns

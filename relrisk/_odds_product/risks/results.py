@@ -10,8 +10,11 @@ import pandas as pd
 
 from relrisk._errors import check_choice, check_fraction
 from relrisk._formulas.treatment import Levels
+from relrisk._inference.confinement import Regressors
+from relrisk._inference.covariance import LEVERAGED
 from relrisk._inference.design_variance import Scores
 from relrisk._inference.estimate import Draws
+from relrisk._inference.leverage import find_leverages
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.covariate_grid import covariate_grid
 from relrisk._odds_product.design.sample import Sample
@@ -23,7 +26,7 @@ from relrisk._odds_product.risks.prediction import (
     point_values,
     predict_partition,
 )
-from relrisk._odds_product.risks.quantities import Quantity
+from relrisk._odds_product.risks.quantities import Quantity, linear_columns
 from relrisk._odds_product.risks.standard_population import read_population
 from relrisk._results.coefficients import difference_grids
 from relrisk._results.meaning import describe
@@ -263,6 +266,14 @@ class RiskResults(Results):
         self._sample.selection.parts("Standardizing")
         return self._sample.labelled(by, self._fit.covariance.clusters)
 
+    def _regressors(self) -> Regressors:
+        spec = self._sample.spec
+        n_effects = spec.blocks[0].stop
+        columns = partial(linear_columns, spec.cohort, self._sample.basis.spread)
+        return Regressors(
+            self._sample.labelled(None, self._fit.covariance.clusters)[0], columns, n_effects
+        )
+
     def _row_scores(self) -> Scores:
         """The function from rows to the scores that the estimate's bread multiplies."""
         return partial(self._sample.likelihood.on(None).slope_scores, self._fit.estimate.params)
@@ -344,19 +355,19 @@ class RiskResults(Results):
         estimate, draws = self._fit.estimate, self._fit.draws
         if draws is not None and not quantity.is_linear:
             draws = _thinned(draws)
-        names = ["estimate", "std_err", "lower", "upper", "pvalue"][
-            : 4 + (quantity.scale != "risk")
-        ]
+        contrast = quantity.scale != "risk"
+        names = ["estimate", "std_err", "lower", "upper", *["pvalue"] * contrast, "df"]
 
         def work(block: Rows) -> Array:
             values, gradients = quantity.gradients(estimate.params, block)
             gradients = gradients.reshape(values.size, -1)
-            found: Any = Normal(values.ravel(), estimate.std_err(gradients))
+            df = estimate.freedom.each(gradients)
+            found: Any = Normal(values.ravel(), estimate.std_err(gradients), df)
             if draws is not None:
                 sampled = quantity.at_draws(draws.params, block).reshape(len(draws.params), -1)
                 found = Sampled(sampled, None if draws.seeds is None else found.values)
             columns = table_columns(
-                found.without(estimate.spoiled(gradients)), quantity.scale, alpha, len(names) > 4
+                found.without(estimate.spoiled(gradients)), quantity.scale, alpha, contrast
             )
             return np.array(list(columns.values())).reshape(len(names), *values.shape)
 
@@ -393,12 +404,19 @@ class RiskResults(Results):
                 f"by= makes {averages.n_groups:,} subgroups of {len(quantity)} levels; the limit "
                 f"is {_MOST_AVERAGES:,} in all. Group its values."
             )
-        if data is None and self._fit.draws is None:
-            means, gradients, root = averages.over_sample(
-                estimate, covariance, self._row_scores(), rows
-            )
+        if data is None and self._fit.draws is None and estimate.scales is None:
+            scores = self._row_scores()
+            if covariance.kind in LEVERAGED:
+                leverages = find_leverages(
+                    sample.likelihood, estimate.params, estimate.boundary, covariance
+                )
+                scores = leverages.corrected(scores)
+            means, gradients, root = averages.over_sample(estimate, covariance, scores, rows)
             return Joint(means, gradients, estimate, root), groups
         means, gradients, _ = averages.with_gradients(estimate.params, rows)
+        if estimate.scales is not None:
+            root = self._replicated_root(means, averages.values, rows, data is None)
+            return Joint(means, gradients, estimate, root), groups
         if self._fit.draws is None:
             return Joint(means, gradients, estimate, gradients @ estimate.root), groups
         draws = _thinned(self._fit.draws)

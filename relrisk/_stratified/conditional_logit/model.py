@@ -6,14 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from relrisk._errors import check_choice, check_count
-from relrisk._inference.covariance import Covariance
-from relrisk._inference.design_variance import Independent, Sampling
+from relrisk._inference.covariance import MODEL_BASED, SANDWICHES, Covariance
+from relrisk._inference.design_variance import Clusters, Independent, Sampling
 from relrisk._numerics.likelihood import Terms
 from relrisk._numerics.newton import MAXITER
 from relrisk._records import record
 from relrisk._results.coefficients import Block
 from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.model import Model
+from relrisk._results.precision import conclude
 from relrisk._results.results import Fit
 from relrisk._stratified.conditional_logit.maximum import estimate_conditional
 from relrisk._stratified.conditional_logit.results import ConditionalLogitResults, independent_units
@@ -127,6 +128,7 @@ class ConditionalLogit(Model):
         start_params: ArrayLike | None = None,
         maxiter: int = MAXITER,
         *,
+        use_t: bool | None = None,
         disp: object = None,
     ) -> ConditionalLogitResults:
         """Maximum conditional likelihood.
@@ -146,6 +148,8 @@ class ConditionalLogit(Model):
             Where to start.
         maxiter : int
             The most steps.
+        use_t : bool, optional
+            As in `GOP.fit`.
         disp
             Accepted as in statsmodels. Fitting prints nothing.
 
@@ -179,11 +183,12 @@ class ConditionalLogit(Model):
         )
         remedy = 'Use conf_int(method="profile") for likelihood-ratio limits.'
         to_named, terms = sample.basis.to_named, tuple(sample.design.terms)
-        notes = diagnose(estimate, to_named, names, len(names), remedy * (cov_type != "cluster"))
-        fit = Fit("maximum likelihood", estimate, covariance, to_named, names, terms)
-        return ConditionalLogitResults(
-            self, replace(fit, notes=announce(notes), details={"llf": llf})
+        notes = diagnose(
+            estimate, to_named, names, len(names), remedy * (not covariance.is_clustered)
         )
+        fit = Fit("maximum likelihood", estimate, covariance, to_named, names, terms)
+        fit = replace(fit, notes=announce(notes), details={"llf": llf})
+        return conclude(ConditionalLogitResults(self, fit), use_t)
 
     def loglike(self, params: ArrayLike) -> float:
         """The conditional log-likelihood of the coefficients, in the order of `exog_names`."""
@@ -217,13 +222,17 @@ class ConditionalLogit(Model):
         """The covariance, with a small-sample factor that counts sets; and how they were drawn."""
         sample = self._sample
         n_params, n_sets = len(sample.names), sample.n_informative
-        covariance = choose_covariance(sample.selection, cov_type, cov_kwds, n_params)
+        covariance = choose_covariance(
+            sample.selection, cov_type, cov_kwds, n_params, (*SANDWICHES, *MODEL_BASED)
+        )
         if cov_type in ("nonrobust", "eim"):
             return covariance, Independent()
         sampling = independent_units(sample, covariance.sampling, f"cov_type={cov_type!r}")
         if cov_type == "HC1" or getattr(sampling, "corrected", False):
             factor = (n_sets - (cov_type == "cluster")) / (n_sets - n_params)
             covariance = replace(covariance, factor=factor)
+        if isinstance(sampling, Clusters) and sampling.codes is not None:  # those that inform
+            covariance = replace(covariance, df=int(sampling.codes.max()))
         return covariance, sampling
 
     def _facts(self) -> list[tuple[str, str]]:

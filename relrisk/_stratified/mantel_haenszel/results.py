@@ -123,7 +123,9 @@ class MantelHaenszelResults(Summarized):
             table_columns(Normal(values, errors), scale, alpha, True)
             for values, errors, scale in zip(*tables.pool(cells), _SCALES, strict=True)
         ]
-        columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        columns = {
+            key: np.concatenate([part[key] for part in parts]) for key in parts[0] if key != "df"
+        }
         table = pd.DataFrame(columns, index).rename_axis(columns=self.counts.columns.name)
         facts = dict(self._facts)
         return describe(table, None, facts["Reference"], event=facts["Event"], nobs=self.nobs)

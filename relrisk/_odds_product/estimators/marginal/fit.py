@@ -1,5 +1,6 @@
 """`fit_marginal`."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -7,8 +8,9 @@ import pandas as pd
 
 from relrisk._errors import check_choice, listing, warn
 from relrisk._formulas.treatment import Treatment
+from relrisk._inference.confinement import Regressors
 from relrisk._inference.covariance import SANDWICHES, Covariance, sandwich
-from relrisk._inference.design_variance import Clusters, StratifiedUnits
+from relrisk._inference.design_variance import Clusters, StratifiedUnits, TwoWayClusters
 from relrisk._inference.estimate import Boundary, Estimate
 from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import Rows, with_losses
@@ -80,6 +82,8 @@ def fit_marginal(
     counts = pd.DataFrame({"people": people, "events": events, "known": known.ravel()}).iloc[shown]
     solved = all(each.solved for each in found)
     estimate = _estimate(question, counts, *question.median(np.array(params), roots), solved)
+    cells = Regressors(rows, partial(_cell_columns, setting, shown), len(shown))
+    estimate = replace(estimate, confined=covariance.confined(cells, len(estimate.params)))
     troubles = _empty_cells(question, counts, treatment)
     troubles += _unsolved(solved, found[0].perfect[shown].any())
     details = Details(
@@ -130,11 +134,21 @@ def _count(setting: Setting, rows: Rows) -> Totals:
     return tuple(np.bincount(setting.cell(rows), line, setting.n_cells) for line in lines)
 
 
+def _cell_columns(setting: Setting, shown: Array, rows: Rows) -> Array:
+    """Which rows each risk is of. No row is of the two shares of events."""
+    return 1.0 * (np.append(shown, [-1, -1])[:, None] == setting.cell(rows))
+
+
 def _units(covariance: Covariance) -> Array | None:
     """Each row's cluster or sampling unit."""
     sampling = covariance.sampling
     if isinstance(sampling, StratifiedUnits) and (sampling.copies == 1).all():
         return sampling.unit
+    if isinstance(sampling, TwoWayClusters):
+        raise ValueError(
+            "Cross-fitting cannot keep clusters whole in two ways at once. Give one grouping, or "
+            "leave out the learners."
+        )
     return sampling.codes if isinstance(sampling, Clusters) else None
 
 

@@ -234,8 +234,8 @@ class MarginalResults(MarginalTables):
         values, gradients = risks(estimate.params), np.eye(n, len(estimate.params))
         if draws is not None:
             return Joint(values, gradients, estimate, None, Sampled(risks(draws.params), values))
-        slopes = np.append(np.nan_to_num(values[: len(known)]), [1, 1])[:n, None]
-        return Joint(values, gradients, estimate, slopes * estimate.root[:n])
+        slopes = np.append(np.nan_to_num(values[: len(known)]), [1, 1])[:n]
+        return Joint(values, gradients, estimate, estimate.root_through(risks, slopes))
 
     def _differences(self) -> Results:
         estimate, draws = self._fit.estimate, self._fit.draws
@@ -244,7 +244,7 @@ class MarginalResults(MarginalTables):
             self.model,
             replace(
                 self._fit,
-                estimate=replace(estimate, params=risks, root=risks[:, None] * estimate.root),
+                estimate=replace(estimate, params=risks, root=estimate.root_through(np.exp, risks)),
                 draws=draws and replace(draws, params=np.exp(draws.params)),
             ),
         )
@@ -339,7 +339,7 @@ class PooledMarginalResults(PooledResults, MarginalTables):
 
     def _differences(self) -> Results:
         members = [member._differences() for member in self._members]
-        return pool_fits(members, self._fit.details["df_complete"])
+        return pool_fits(members, self._df_given)
 
     def _assumptions(self) -> list[str]:
         return self._members[0]._assumptions()
