@@ -131,18 +131,14 @@ def chain_matrix(designs: tuple[Array, ...], widths: tuple[int, ...], matrix: Ar
     return np.concatenate(lines)
 
 
-def _chain_information(rows: Rows, widths: tuple[int, ...], matrix: Array | Factored) -> Array:
-    """The weighted total, by slope."""
-    designs = rows.designs
-    if not isinstance(matrix, Factored):
-        return chain_matrix(designs, widths, rows.weigh(matrix))
+def _chain_factored(designs: tuple[Array, ...], widths: tuple[int, ...], matrix: Factored) -> Array:
     total = sum(
-        chain_rows(designs, widths, rows.weigh(left)) @ chain_rows(designs, widths, right).T
+        chain_rows(designs, widths, left) @ chain_rows(designs, widths, right).T
         for left, right in matrix.pairs
     )
     diagonal = [
         block
-        for design, lines in zip(designs, split(rows.weigh(matrix.diagonal), widths), strict=True)
+        for design, lines in zip(designs, split(matrix.diagonal, widths), strict=True)
         for block in cross(design, lines[:, None], design).reshape(len(lines), len(design), -1)
     ]
     return block_diagonal(diagonal) + (total + np.transpose(total)) / 2
@@ -198,10 +194,11 @@ class Likelihood:
         def work(rows: Rows) -> Totals:
             value, score, information = row_terms(rows, predict(rows.designs, widths, slopes), want)
             designs = rows.designs
+            chain: Any = _chain_factored if isinstance(information, Factored) else chain_matrix
             return (
                 rows.weigh(value).sum(),
                 0 if score is None else chain_total(designs, widths, rows.weigh(score)),
-                0 if information is None else _chain_information(rows, widths, information),
+                0 if information is None else chain(designs, widths, rows.weigh(information)),
                 rows.squares(chain_rows(designs, widths, score)) if squares else 0,
             )
 

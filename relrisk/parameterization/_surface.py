@@ -36,6 +36,9 @@ class Factored(NamedTuple):
     diagonal: Array
     pairs: tuple[tuple[Array, Array], ...]
 
+    def __mul__(self, weight: Array) -> "Factored":  # type: ignore[override]
+        return Factored(self.diagonal * weight, tuple((u * weight, v) for u, v in self.pairs))
+
     def dense(self) -> Array:
         matrix = np.einsum("kan,kbn->abn", *map(np.array, zip(*self.pairs, strict=True)))
         matrix = (matrix + matrix.swapaxes(0, 1)) / 2

@@ -54,13 +54,12 @@ class Cohort:
         assert rows.level is not None
         return self.positions.take(rows.level, axis=1)
 
-    def terms(self, rows: Rows, predictors: Array, want: Want) -> Terms:
-        return bernoulli(self.surface(predictors), self.own(rows), rows.outcome, want)
+    def terms(self, rows: Rows, predictors: Array, want: Want, factored: bool = False) -> Terms:
+        return bernoulli(self.surface(predictors), self.own(rows), rows.outcome, want, factored)
 
     def compact_terms(self, rows: Rows, predictors: Array, want: Want) -> Terms:
         """The same, but for many levels the information is `Factored`."""
-        factored = has_many_levels(self.anchors)
-        return bernoulli(self.surface(predictors), self.own(rows), rows.outcome, want, factored)
+        return self.terms(rows, predictors, want, has_many_levels(self.anchors))
 
     def guess(self, rows: Rows) -> Array:
         weights = rows.population_weights
