@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Replicates(NamedTuple):
     """Fixed sets of weights. The variance is Σ scale · (replicate's estimate − estimate)²."""
 
     scales: Array
-    factor: Callable[[int], Array]  # by which a replicate multiplies each row's weight
+    factor: Callable[[int], Any]  # of each row's weight; on Dask, a function of a partition
 
 
 def _carrying(rows: Rows, units: Array | None) -> Rows:
@@ -196,7 +196,7 @@ class StratifiedUnits:
 
         The total of a lonely unit is not centred.
         """
-        rows, sizes = _carrying(rows, self.unit), self._sizes
+        rows, sizes = _carrying(rows, self.unit), self.sizes
         light = replace(self, unit=None)
         root = np.sqrt(self.scale * sizes / np.maximum(sizes - 1, 1))
 
@@ -216,14 +216,14 @@ class StratifiedUnits:
     def resample(self, rows: Rows, rng: np.random.Generator) -> Array:
         """With Rao and Wu's rescaling. A lonely unit counts twice, or not at all."""
         drawn = _redraw_one_fewer(rng, self.copies, self.stratum)
-        lonely = (self._sizes < 1.5)[self.stratum]
+        lonely = (self.sizes < 1.5)[self.stratum]
         drawn[lonely] = 2 * rng.integers(2, size=lonely.sum())
-        reach = np.sqrt(self.scale * np.ones(len(self._sizes)))[self.stratum]
+        reach = np.sqrt(self.scale * np.ones(len(self.sizes)))[self.stratum]
         return np.where(reach == 1, drawn, 1 + reach * (drawn - 1))[self.unit]
 
     def replicates(self) -> Replicates:
         """The stratified jackknife: a unit is left out, and the rest of its stratum stand in."""
-        sizes, own = self._sizes, self.stratum[self.unit]
+        sizes, own = self.sizes, self.stratum[self.unit]
         scales = (self.scale * np.maximum(sizes - 1, 1) / sizes)[self.stratum]
         units = np.flatnonzero((scales > 0) & np.isin(self.stratum, own))
 
@@ -240,8 +240,16 @@ class StratifiedUnits:
         return [(_carrying(rows, self.unit), lambda block: _marks(block.cluster))]
 
     @property
-    def _sizes(self) -> Array:
+    def sizes(self) -> Array:
+        """How many units each stratum has."""
         return np.bincount(self.stratum, self.copies)
+
+    def held(self) -> Array:
+        """How many of them have some of the rows."""
+        assert self.unit is not None
+        return np.bincount(
+            self.stratum, self.copies * (np.bincount(self.unit, minlength=len(self.copies)) > 0)
+        )
 
     def strata_of(self, rows: Rows) -> Array:
         keys = rows.cluster
@@ -272,7 +280,8 @@ class ReplicateWeights:
         )
 
     def replicates(self) -> Replicates:
-        assert self.factors is not None
+        if self.factors is None:
+            return Replicates(self.scales, lambda i: lambda part: part.cluster[i])
         return Replicates(self.scales, self.factors.__getitem__)
 
     def marks(self, rows: Rows) -> list[tuple[Rows, Scores]]:

@@ -12,12 +12,12 @@ from relrisk._inference.covariance import COV_TYPES, LEVERAGED, MODEL_BASED, Cov
 from relrisk._inference.design_variance import (
     Clusters,
     Independent,
-    NestedControls,
     Sampling,
     StratifiedUnits,
     TwoWayClusters,
 )
 from relrisk._study.selection import Selection
+from relrisk._study.survey import describe_survey
 from relrisk._tables.dask_table import Carried, count_labels
 from relrisk._typing import Name, Options, PerRow
 
@@ -77,11 +77,7 @@ def _of_design(selection: Selection, cov_type: str, options: Options, factor: fl
             f"sampling= supplies the variance, so cov_type={cov_type!r} is not offered with it. "
             'Leave cov_type out. A Survey that has a psu also takes cov_type="jackknife".'
         )
-    stated = selection.design
-    if stated is None:  # of a model that release 0.1.0 saved
-        name = "case-control" if isinstance(sampling, NestedControls) else "survey"
-        name += ", fixed cohort" * getattr(sampling, "finite", False)
-        stated = Covariance("HC0", None, description=name)
+    stated = selection.design or _unstated(sampling)
     description = f"{cov_type} ({stated.description})"
     covariance = replace(stated, kind=cov_type, sampling=sampling, factor=factor)
     if covariance.refits and cov_type == "HC1":
@@ -89,6 +85,14 @@ def _of_design(selection: Selection, cov_type: str, options: Options, factor: fl
     if covariance.refits and cov_type != "jackknife":
         return covariance
     return replace(covariance, description=description)
+
+
+def _unstated(sampling: Sampling | None) -> Covariance:
+    """The design of a model that release 0.1.0 saved."""
+    if isinstance(sampling, StratifiedUnits):
+        return describe_survey(sampling, sampling.held())
+    name = "case-control" + ", fixed cohort" * getattr(sampling, "finite", False)
+    return Covariance("HC0", None, description=name)
 
 
 def _clustered(selection: Selection, cov_type: str, options: Options, n_params: int) -> Covariance:

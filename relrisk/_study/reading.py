@@ -14,11 +14,10 @@ from relrisk._formulas.syntax import Term
 from relrisk._formulas.treatment import Treatment
 from relrisk._formulas.treatment_coding import MOST_LEVELS, Coding
 from relrisk._formulas.variables import Variables
-from relrisk._inference.design_variance import Sampling
 from relrisk._study.options import RowOptions
 from relrisk._study.selection import Census, Selection
 from relrisk._tables.data_source import DataSource
-from relrisk._tables.partitions import InMemory, Partitions, in_memory
+from relrisk._tables.partitions import Partitions
 from relrisk._tables.table import Reader, Table
 from relrisk._tables.value_counts import MOST_COLUMNS, ValueCounts, merge, reads_as_indicator, tally
 from relrisk._typing import Array, Label, Name, Namespace
@@ -66,8 +65,6 @@ def read_study(
     `treatment` is the codes of its variables, and `required` names further columns.
     """
     source, sampling = variables.source, options.sampling
-    if sampling is not None:
-        in_memory(source.parts([]), "sampling=")
     reader = _reader(variables, options, treatment, required)
     census, tables = _count_rows(source, reader, source.parts(reader.names).map(reader.read))
     known = _measured(reader, tables)
@@ -78,11 +75,11 @@ def read_study(
     }
     tallies = _count_values(expressions, variables.outcome, treatment, reader, tables)
     outcome = _outcome([expressions[c] for c in variables.outcome], tallies, tables, options.event)
-    drawn: Sampling | None = None
+    drawn = design = None
     if sampling is not None:
-        table, drawn = sampling._apply(source, reader, in_memory(tables, "sampling="), outcome)
-        census, tables = replace(census, weight=_count(table)[4]), InMemory(table)
-    selection = Selection(census, tables, drawn, source, reader)
+        tables, drawn, design = sampling._apply(source, reader, tables, outcome)
+        census = replace(census, weight=census.weight or sum(x[4] for x in tables.scan(_count)))
+    selection = Selection(census, tables, drawn, source, reader, design)
     return Study(outcome, selection, expressions, tallies, known, variables.names)
 
 

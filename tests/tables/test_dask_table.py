@@ -170,7 +170,9 @@ def test_what_needs_all_the_rows_is_refused_by_name():
         "compare": lambda: relrisk.compare(result),
         "score_obs": lambda: model.score_obs(result.params),
         "get_prediction": lambda: result.get_prediction(table),
-        "sampling=": lambda: make("binary", table, sampling=relrisk.Survey("w")),
+        "CaseControlSample": lambda: make(
+            "binary", table, sampling=relrisk.CaseControlSample(9000)
+        ),
         "weights": lambda: make("binary", table, weights=np.ones(400)),
         "MSM": lambda: relrisk.MSM.from_formula("y ~ z", table, "z ~ x"),
         r"x.mean\(\)": lambda: make("binary", table, nuisance="I(x - x.mean())"),
