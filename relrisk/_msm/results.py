@@ -19,7 +19,7 @@ from relrisk._msm.weighting import LINKS, Weighted, Weighting
 from relrisk._numerics.rows import Rows
 from relrisk._records import record
 from relrisk._results.results import Results
-from relrisk._results.standardized import LevelRisks, Standardized, standardized
+from relrisk._results.standardized import LevelRisks, Standardized, is_impossible, standardized
 from relrisk._results.summary import Grid, frame_grid
 from relrisk._results.uncertainty import Joint, Sampled
 from relrisk._typing import Array, Chosen, Label, TableLike
@@ -46,6 +46,8 @@ class MSMResults(Results):
     """
 
     _sample: MSMSample
+
+    _in_place_of_check = "It rests on its propensity models: see balance() and weight_summary()."
 
     def standardize(
         self,
@@ -87,11 +89,7 @@ class MSMResults(Results):
             warn(
                 f"Nobody followed the regime {listing(labels[unknown].tolist())}; its risk is NaN."
             )
-        if (outside := np.abs(risks.values - 0.5) > 0.5 + 1e-9).any():
-            warn(
-                f"The risk under {listing(labels[outside].tolist())} lies outside 0 to 1. Use "
-                'link="logit" and normalize=True, or a richer model.'
-            )
+        _warn_of_impossible(labels, risks)
         self._flag(found.risks["std_err"].to_numpy()[~unknown], "risks")
         return found
 
@@ -162,7 +160,9 @@ class MSMResults(Results):
                 "This needs an odds-product fit, or an MSM's without data= or levels=."
             )
         regimes = self._sample.regimes()
-        return LevelRisks(self._marginal(regimes), self._sample.labels(regimes), 0)
+        risks, labels = self._marginal(regimes), self._sample.labels(regimes)
+        _warn_of_impossible(labels, risks)
+        return LevelRisks(risks, labels, 0)
 
     def _marginal(self, regimes: Array) -> Joint:
         sample = self._sample
@@ -219,6 +219,14 @@ class MSMResults(Results):
         spread = self.weight_summary()
         spread[["people", "effective"]] = spread[["people", "effective"]].round().astype(int)
         return [frame_grid("Inverse probability weights", spread, 3)]
+
+
+def _warn_of_impossible(labels: pd.Index, risks: Joint) -> None:
+    if (outside := is_impossible(risks.values)).any():
+        warn(
+            f"The risk under {listing(labels[outside].tolist())} lies outside 0 to 1. Use "
+            'link="logit" and normalize=True, or a richer model.'
+        )
 
 
 def _refit(weighting: Weighting, rows: Rows, drawn: Array) -> Array | None:

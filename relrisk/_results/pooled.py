@@ -41,6 +41,8 @@ class PooledResults(Results):
         Each coefficient's degrees of freedom, and its fraction of missing information.
     """
 
+    _in_place_of_check = "Check the fit of each imputed table before you pool them."
+
     @property
     def fmi(self) -> pd.Series:
         within, between = ((part**2).sum(axis=1) for part in self._roots(self._fit.to_named))
@@ -350,4 +352,5 @@ def pool_standardized(
     members: Sequence[Standardized], alpha: float, df_complete: float | None
 ) -> Standardized:
     tables = zip(*((each.risks, each.ratios, each.differences) for each in members), strict=True)
-    return Standardized(*(pool_tables(own, alpha, df_complete, None) for own in tables))
+    risks, ratios, differences = (pool_tables(own, alpha, df_complete, None) for own in tables)
+    return Standardized(risks, ratios, differences, members[0].notes)

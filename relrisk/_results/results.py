@@ -70,6 +70,7 @@ class Results(Hypotheses, LikelihoodModelResults):
     """
 
     scale = 1.0
+    _in_place_of_check = "Call fit().check() on the same model, which makes the same assumptions."
 
     def __init__(self, model: Model, fit: Fit) -> None:
         self.model, self._fit = model._naming(fit.names), fit
@@ -157,6 +158,13 @@ class Results(Hypotheses, LikelihoodModelResults):
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         """Not offered by this estimator."""
         raise NotApplicable(f"A fit by {self._fit.estimator} has no risks to predict for each row.")
+
+    def check(self) -> pd.DataFrame:
+        """Not offered by this estimator. The error says what to use."""
+        raise NotApplicable(
+            "check() tests the assumptions of an odds-product model's fit(), fit_firth() or "
+            f"fit_dr(), and this is a fit by {self._fit.estimator}. {self._in_place_of_check}"
+        )
 
     def cov_params(
         self, r_matrix: ArrayLike | None = None, column: Column | None = None

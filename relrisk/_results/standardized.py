@@ -11,6 +11,11 @@ from relrisk._results.summary import Summarized, Summary, frame_grid
 from relrisk._results.uncertainty import Joint, effect_table
 from relrisk._typing import Array
 
+_IMPOSSIBLE = (
+    "A risk in this table lies outside 0 to 1, so the model behind it does not suit these data. Do "
+    "not report that risk, nor the ratios and differences that are made from it."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Standardized(Summarized):
@@ -20,6 +25,8 @@ class Standardized(Summarized):
     ----------
     risks, ratios, differences : DataFrame
         Indexed by level, and then by subgroup. The contrasts leave out the reference level.
+    notes : tuple of str
+        What a reader of the tables must know. The summary prints them.
 
     Examples
     --------
@@ -30,11 +37,18 @@ class Standardized(Summarized):
     risks: pd.DataFrame
     ratios: pd.DataFrame
     differences: pd.DataFrame
+    notes: tuple[str, ...] = ()
 
     def summary(self) -> Summary:
         """The three tables."""
         titles = "Standardized risks", "Risk ratios (std_err of the log)", "Risk differences"
-        return Summary(list(map(frame_grid, titles, (self.risks, self.ratios, self.differences))))
+        grids = list(map(frame_grid, titles, (self.risks, self.ratios, self.differences)))
+        impossible = is_impossible(self.risks["estimate"].to_numpy()).any()
+        return Summary(grids, [*self.notes, *[_IMPOSSIBLE] * bool(impossible)])
+
+
+def is_impossible(risks: Array) -> Array:
+    return np.abs(risks - 0.5) > 0.5 + 1e-9
 
 
 class LevelRisks(NamedTuple):

@@ -8,7 +8,6 @@ from relrisk._formulas.dose_spline import MOST_KNOTS, Spline
 from relrisk._formulas.syntax import as_typed, parse_terms
 from relrisk._formulas.syntax_tree import split_contrast
 from relrisk._inference.covariance import Covariance
-from relrisk._odds_product.checks.alarms import measure
 from relrisk._odds_product.checks.enlargement import EFFECT, NUISANCE, Candidate
 from relrisk._odds_product.design.call import Call, keywords
 from relrisk._odds_product.design.sample import Sample
@@ -33,7 +32,7 @@ class Advice:
         return self._script(text, self._call(), fit=f"fit_marginal({keywords(arguments)})")
 
     def terms(self, block: int, needed: Sequence[Candidate]) -> str:
-        effect, role = measure(self.sample.spec)
+        effect, role = self.sample.spec.measure
         if block == EFFECT:
             names = dict.fromkeys(each.factors[0].expression.label for each in needed)
             text = f"The {effect} varies with {_and(names)} more than {role}= allows."
@@ -70,7 +69,7 @@ class Advice:
         call, spec = self.sample.call, self.sample.spec
         if call is None:
             return None
-        formulas, role = dict(call.formulas), measure(spec)[1]
+        formulas, role = dict(call.formulas), spec.measure[1]
         effects, others = ([c.code for c in self.added if c.block == b] for b in (EFFECT, NUISANCE))
         if others:
             codes = (":".join(map(as_typed, each.codes)) for each in spec.nuisance.products)

@@ -44,13 +44,8 @@ def alarm(spec: Spec, text: str) -> tuple[str, ...]:
     return (note,)
 
 
-def measure(spec: Spec) -> tuple[str, str]:
-    """What the model's effect is called, and the argument that has its formula."""
-    return ("risk difference", "rd") if spec.difference else ("relative risk", "rr")
-
-
 def _of_levels(spec: Spec, calibration: Calibration) -> str:
-    (effect, role), shifts = measure(spec), calibration.shifted_ratios()
+    (effect, role), shifts = spec.measure, calibration.shifted_ratios()
     size = ""
     if len(shifts) == 1:
         side = "higher" if shifts[0] > 0 else "lower"

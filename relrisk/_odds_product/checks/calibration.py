@@ -114,28 +114,29 @@ class _Residuals:
     def totals(self, rows: Rows) -> Totals:
         """T, M, and the variance of T if rows are independent and nothing is estimated."""
         a, risk, _ = self._parts(rows)
-        weighted = rows.weigh(a)
+        weighted = rows.weigh(rows.if_seen(a))
         total, expected = weighted @ (rows.outcome - risk), weighted * risk
         if self.is_weighted:  # the weights may depend on the outcome
-            return total, expected @ a.T, rows.squares(a * (rows.outcome - risk))
+            return total, expected @ a.T, rows.squares(a * rows.if_seen(rows.outcome - risk))
         return total, expected @ a.T, expected * (1 - risk) @ a.T
 
     def derivative(self, rows: Rows) -> Totals:
         """Σ a ∇pᵀ, by the slopes of the effect and the nuisance."""
         a, risk, gradient = self._parts(rows, True)
-        gradient = rows.weigh(gradient * risk)[None]
-        parts = (
-            cross(a, gradient[:, :-1], rows.designs[0]),
-            cross(a, gradient[:, -1:], rows.designs[1]),
+        gradient, (effect, nuisance) = (
+            rows.weigh(gradient * rows.if_seen(risk))[None],
+            rows.designs[:2],
         )
+        parts = cross(a, gradient[:, :-1], effect), cross(a, gradient[:, -1:], nuisance)
         return (np.hstack(parts),)
 
     def influence(self, through_scores: Array, rows: Rows) -> Array:
         a, risk, _ = self._parts(rows)
         scores = self.likelihood.slope_scores(self.params, rows)
-        return a * (rows.outcome - risk) - through_scores @ scores
+        return a * rows.if_seen(rows.outcome - risk) - through_scores @ scores
 
     def _parts(self, rows: Rows, derivative: bool = False) -> tuple[Array, Array, Array]:
+        """Each row's a, its risk and the gradient of log p."""
         surface = self.cohort.surface(self.likelihood.predictors(self.params, rows))
         own = self.cohort.own(rows)
         a = self.contrasts(own) if rows.kind is None else self.contrasts(own) * _is_cohort(rows)

@@ -41,6 +41,11 @@ class Spec:
         return self.design is not None
 
     @property
+    def measure(self) -> tuple[str, str]:
+        """What the effect is called, and the argument that has its formula."""
+        return ("risk difference", "rd") if self.difference else ("relative risk", "rr")
+
+    @property
     def designs(self) -> tuple[Design, ...]:
         return (self.effect.design, self.nuisance, self.propensity)[: 2 + self.combined]
 

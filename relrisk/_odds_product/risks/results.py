@@ -19,6 +19,7 @@ from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.covariate_grid import covariate_grid
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.risks.averages import Averages
+from relrisk._odds_product.risks.cautions import subgroup_notes
 from relrisk._odds_product.risks.prediction import (
     Prediction,
     RowLayout,
@@ -210,13 +211,17 @@ class RiskResults(Results):
     ) -> Standardized:
         """The risks if everyone had each treatment, and their ratios and differences.
 
+        These are averages of the model's predictions, so they are right only if the model is,
+        even in a randomized trial. ``fit_marginal()`` estimates the same things without that.
+
         Parameters
         ----------
         data : table, optional
             A standard population, taken as fixed. By default the fitted rows that represent the
             population, with their weights; the errors then include the sampling of covariates.
         by : str, list of str, Series or array, optional
-            Subgroups to standardize within.
+            Subgroups to standardize within. Their ratios can differ only as far as ``rr`` lets
+            them, and the result says so if ``rr`` lacks the variable.
         weights : str, Series or array, optional
             Weights of the rows of `data`.
         levels : list, or mapping by treatment, optional
@@ -240,7 +245,7 @@ class RiskResults(Results):
         found = standardized(risks, shown.labels, shown.reference, groups, alpha, **self._about)
         tables = found.risks, found.ratios, found.differences
         self._flag(np.concatenate([table["std_err"] for table in tables]), "standardized effects")
-        return found
+        return replace(found, notes=subgroup_notes(self._sample.spec, groups))
 
     @property
     def _effect_is_spoiled(self) -> bool:

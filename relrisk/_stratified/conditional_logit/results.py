@@ -26,6 +26,8 @@ _FEW = 20  # independent units
 class ConditionalLogitResults(LikelihoodResults):
     """The fit of a `ConditionalLogit`. Its `params` are log odds ratios."""
 
+    _in_place_of_check = "To test a further term, fit it and use compare_lr_test."
+
     _sample: MatchedSample
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 from relrisk._errors import CHECKING
 from relrisk._inference.covariance import Covariance, invert
 from relrisk._numerics.rows import Rows
-from relrisk._odds_product.checks.alarms import alarm, measure
+from relrisk._odds_product.checks.alarms import alarm
 from relrisk._odds_product.checks.enlargement import (
     Candidate,
     Enlarged,
@@ -44,11 +44,11 @@ class AtRoot:
                 values, influence = self._by_refitting(larger, rows, tested)
             else:
                 values, influence = self._at_this_root(larger, rows, tested)
-        yardstick = np.eye(len(values)) * np.nanmax(rows.squares(influence), initial=1e-12)
+        squares = rows.squares(influence)
+        yardstick = np.eye(len(values)) * np.nanmax(squares, initial=1e-12)
         stacked = replace(rows, designs=(influence,))
-        return Moments.of(
-            values, lambda block: block.designs[0], yardstick, stacked, self.covariance
-        )
+        moments = Moments.of(values, lambda b: b.designs[0], yardstick, stacked, self.covariance)
+        return replace(moments, working=squares) if np.isfinite(moments.df) else moments
 
     def refit(self, larger: Enlarged) -> "AtRoot | None":
         found = solver(larger.sample, self.method)(
@@ -113,7 +113,7 @@ def effect_notes(
     search, candidates = effect_search(sample, found, method, covariance)
     if not search.test(candidates)[0].pvalue < _LEVEL:
         return ()
-    effect, role = measure(sample.spec)
+    effect, role = sample.spec.measure
     return alarm(
         sample.spec,
         f"The data contradict {role}=: the {effect} varies with the covariates more than that "

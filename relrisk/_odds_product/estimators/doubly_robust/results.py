@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import pandas as pd
 
@@ -18,11 +19,13 @@ from relrisk._odds_product.estimators.doubly_robust.equations import (
     Transported,
 )
 from relrisk._odds_product.estimators.doubly_robust.solvers import solver, with_propensity
+from relrisk._odds_product.risks.cautions import warn_of_impossible_risks
 from relrisk._odds_product.risks.quantities import Quantity
 from relrisk._records import record
 from relrisk._results.coefficients import Block
 from relrisk._results.model import Model
 from relrisk._results.results import Fit
+from relrisk._results.uncertainty import Joint
 from relrisk._typing import Array, PerRow
 
 
@@ -64,6 +67,11 @@ class DoublyRobustResults(CheckedResults):
                 "on another scale. Use standardize(), or the result of fit()."
             )
         return quantity
+
+    def _marginal(self, *args: Any, **kwargs: Any) -> tuple[Joint, pd.Index | None]:
+        risks, groups = super()._marginal(*args, **kwargs)
+        warn_of_impossible_risks(self._sample.spec, risks.values)
+        return risks, groups
 
     def _checks(self) -> dict[str, Row]:
         """A constant ratio by its own equations; the rest, of the outcome model behind them."""

@@ -71,6 +71,11 @@ class MarginalResults(MarginalTables):
     {'levamisole': 0.96, 'levamisole+5FU': 0.77}
     """
 
+    _in_place_of_check = (
+        "It assumes no constant ratio, and needs only one of its two models. To judge the "
+        "propensity model, see balance() and overlap."
+    )
+
     _sample: Sample
 
     def standardize(self, *, alpha: float = 0.05) -> Standardized:

@@ -68,6 +68,9 @@ class MixedResults(MaximumLikelihoodResults):
         Each study's intercepts: their means given the data.
     """
 
+    check = Results.check
+    _in_place_of_check = "Put the study in nuisance=, and call fit().check() on that model."
+
     @property
     def tau(self) -> pd.Series:
         studies = self._studies
