@@ -32,7 +32,17 @@ class Outcome:
         return f"{self.name} (counts)" if self.grouped else f"{self.name} = {self.labels[1]}"
 
     def counts(self, table: Table) -> tuple[Array, Array]:
-        cases, noncases = (amounts(each.evaluate(table), table) for each in self.expressions)
+        first, second = (each.evaluate(table) for each in self.expressions)
+        if first.kind == "dates" or second.labels is not None and len(second.labels) <= 10:
+            try:
+                first.numbers(), second.numbers()
+            except ValueError as error:
+                raise ValueError(
+                    f"{error} The left side is read as counts of cases and non-cases. For a time "
+                    f"and a status, put {second.name} alone there, and pass "
+                    f"followup=relrisk.Followup({first.name!r}, horizon)."
+                ) from None
+        cases, noncases = amounts(first, table), amounts(second, table)
         return cases, noncases
 
     def values(self, table: Table) -> Array:

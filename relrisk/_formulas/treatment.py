@@ -190,6 +190,9 @@ class Treatment:
     def cell_names(self) -> list[str]:
         return [":".join(map(str, cell)) for cell in self._cell_labels()]
 
+    def cell_index(self) -> pd.Index:
+        return labelled(self._cell_labels(), self.labels)
+
     def codes(self, table: Table) -> Array:
         """Each row's cell."""
         codes = [each.codes(table) for each in self.variables]

@@ -1,5 +1,6 @@
 """The variables that a model's formulas name, before any row is read."""
 
+import re
 from collections import ChainMap
 from collections.abc import Iterable
 
@@ -18,6 +19,7 @@ class Variables:
         self.formula, self.source = formula, open_source(data)
         self.names = ChainMap(frame.f_locals, frame.f_globals)
         self.expressions: dict[str, Expression] = {}
+        _refuse_surv(formula)
         left, self.right = parse(formula, self.source, "formula")
         if not 1 <= len(left) <= 2 or any(len(term) != 1 for term in left):
             raise ValueError(
@@ -65,3 +67,19 @@ class Variables:
                         f"{role} has the term {factor.name}, which uses {what}, "
                         f"{self.expressions[code].label!r}. Remove it."
                     )
+
+
+def _refuse_surv(formula: object) -> None:
+    found = re.match(r"\s*(?:survival::)?Surv\s*\((.*)\)\s*~(.*)", str(formula), re.DOTALL)
+    if found is None:
+        return
+    names = [re.sub(r"^\w+\s*=(?!=)", "", each.strip()).strip() for each in found[1].split(",")]
+    time, status = names if len(names) == 2 else ("time", "status")
+    status = f"I({status})" if re.search("[<>=]", status) else status
+    raise ValueError(
+        "A risk needs a fixed time, so Surv(...) cannot be the outcome. Write "
+        f"{f'{status} ~ {found[2].strip()}'!r}, and pass followup=relrisk.Followup({time!r}, "
+        "horizon) to BinaryOP, GOP, MonotoneOP, SplineOP or MSM, for the risk by that horizon."
+        + " Delayed entry is not offered: time must start at 0 for everyone."
+        * (len(names) > 2)
+    )

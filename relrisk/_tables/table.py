@@ -79,6 +79,7 @@ class Reader:
     design: Name = None
     missing: str = "drop"
     grouped: Callable[[Table], tuple[Array, Array]] | None = None  # cases and non-cases
+    time: Name = None  # of follow-up, if it is required; making an infinite one missing is no cure
 
     @property
     def names(self) -> list[Name]:
@@ -97,7 +98,8 @@ class Reader:
         table = self._weigh(table)
         kept = {n: table.columns[n] for n in (*self.required, *self.exposure, *self.carried)}
         for name in (*self.required, *self.exposure):
-            _refuse_infinite(kept[name], table)
+            if name != self.time:
+                _refuse_infinite(kept[name], table)
         n_used = len(table) if table.event is None else len(table.firsts())
         n_excluded = len(index) - n_chosen + n_complete - n_used
         return replace(table, columns=kept, n_missing=n_chosen - n_complete, n_excluded=n_excluded)
