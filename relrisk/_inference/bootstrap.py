@@ -31,7 +31,8 @@ class Refit:
         return self.under(self.sampling.resample(self.rows, rng))
 
     def under(self, factor: Array) -> tuple[Array | None, bool]:
-        grams = (design * (factor != 0) @ design.T for design in self.rows.designs)
+        present = self.rows.merged_factor(factor != 0) > 0
+        grams = (design * present @ design.T for design in self.rows.merged.designs)
         sizes = [np.linalg.eigvalsh(gram) for gram in grams]
         return self.solve(self.rows, factor), any(own[0] < 1e-12 * own[-1] for own in sizes)
 

@@ -46,7 +46,7 @@ def find_boundary(likelihood: Likelihood, params: Array, score_squares: Array) -
                 ties[:n_effects, :n_effects] += outer(anchor[:, None] - first, tied)
         return certain.sum(), chain_matrix(rows.designs, family.widths, ties)
 
-    n_certain, ties = likelihood.rows.total(work, likelihood.width)
+    n_certain, ties = likelihood.rows.merged.total(work, likelihood.width)
     sizes, axes = np.linalg.eigh(likelihood.spread.T @ ties @ likelihood.spread)
     pinned = axes[:, sizes > 1e-10 * max(sizes[-1], 1)]
     if not pinned.size:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from relrisk._numerics.likelihood import Likelihood
+from relrisk._numerics.likelihood import Likelihood, chain_total
 from relrisk._numerics.newton import Optimum, Penalized, maximize, solve_definite
 from relrisk._numerics.rows import Rows
 from relrisk._typing import Array, Totals
@@ -32,6 +32,7 @@ def default_starts(likelihood: Likelihood) -> list[Array]:
 
     Few rows start from no effect and the overall risk; many, from the fit to a few of them.
     """
+    likelihood = likelihood.on(likelihood.rows.merged)
     few = likelihood.rows.thinned()
     if few is None:
         return _mirrored_starts(likelihood)
@@ -45,10 +46,11 @@ def default_starts(likelihood: Likelihood) -> list[Array]:
     # Their information is nearly as good for a step as the whole's, which costs as much again.
     def step_on(peak: Optimum) -> Array:
         def work(rows: Rows) -> Totals:
-            return light.on(rows).evaluate(peak.params, "score").score, rows.weights.sum()
+            score = rows.weigh(light.terms(peak.params, rows, "score").score)
+            return chain_total(rows.designs, light.family.widths, score), rows.weights.sum()
 
         score, whole = likelihood.rows.total(work, likelihood.width)
-        step = solve_definite(peak.terms.information * whole / weight, score)
+        step = solve_definite(peak.terms.information * whole / weight, score @ light.spread)
         return peak.params if step is None or np.linalg.norm(step) > 1 else peak.params + step
 
     return [step_on(peak) for peak in _contenders(peaks, _OUTCLASSED * weight / n_rows)]

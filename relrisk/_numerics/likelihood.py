@@ -202,7 +202,7 @@ class Likelihood:
                 rows.squares(chain_rows(designs, widths, score)) if squares else 0,
             )
 
-        value, score, information, gram = self.rows.total(work, self.width)
+        value, score, information, gram = self.rows.merged.total(work, self.width)
         terms = Terms(
             float(value),
             None if want == "value" else score @ self.spread,
@@ -223,5 +223,5 @@ class Likelihood:
             weighted = predictors(rows) * rows.weights
             return chain_total(rows.designs, widths, weighted), rows.weights.sum()
 
-        slopes, weight = self.rows.total(work)
+        slopes, weight = self.rows.merged.total(work)
         return slopes @ self.spread / weight

@@ -1,13 +1,15 @@
 """The arrays that a likelihood sums over."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from relrisk._numerics.blocks import add_up, each_block
+from relrisk._numerics.repeats import find_repeats, mostly_repeat
 from relrisk._typing import Array, Totals
 
 COHORT, CASE_CONTROL, TWO_PHASE = range(3)
@@ -75,7 +77,7 @@ class Rows:
         def cut(array: Array) -> Array:
             return array[..., index] if isinstance(index, slice) else array.take(index, axis=-1)
 
-        designs, *rest, losses = vars(self).values()
+        designs, *rest, losses = (getattr(self, name) for name in _FIELDS)
         others: list[Any] = [None if array is None else cut(array) for array in rest]
         others.append(losses and losses.take(index))
         return Rows(tuple(map(cut, designs)), *others)
@@ -99,13 +101,49 @@ class Rows:
         picks = starts + np.random.default_rng(0).integers(stride, size=len(starts))
         return self.take(picks.clip(max=len(self) - 1))
 
+    @property
+    def merged(self) -> "Rows":
+        """The rows with equal ones merged, if that pays. It leaves weighted totals as they were.
+
+        That holds for `weigh` and `squares`; but `counts` are then effective ones, not people.
+        """
+        return self if self._repeats is None else self._repeats[0]
+
+    def merged_factor(self, factor: Array) -> Array:
+        """The factor for the `merged` rows' weights that does what this one does for these."""
+        if self._repeats is None:
+            return factor
+        merged, codes = self._repeats
+        return np.bincount(codes, self.weigh(factor)) / merged.weights
+
+    def resampled(self, factor: Array) -> "Rows":
+        """`reweighted`, and merged: for an estimator that needs only weighted totals."""
+        return self.merged.reweighted(self.merged_factor(factor))
+
     def collapsed(self) -> "Rows":
-        """Equal rows merged into one, with their total weight."""
-        keys = [*self.designs, self.outcome, self.level, self.dose, self.kind, self.cluster]
-        table = np.vstack([key for key in keys if key is not None]).T
-        _, first, merged = np.unique(table, axis=0, return_index=True, return_inverse=True)
-        weight = np.bincount(merged.ravel(), self.weights)
-        return replace(self.take(first), weight=weight, count=weight)
+        """The rows with equal ones merged, whether or not that pays."""
+        return (self._repeats or self._merge())[0]
+
+    @cached_property
+    def _repeats(self) -> "tuple[Rows, Array] | None":
+        # A lost outcome's influence depends on more than these arrays hold.
+        if self.seen is not None or not mostly_repeat(self._tables()):
+            return None
+        return self._merge() if self.weight is None or self.weight.min() > 0 else None
+
+    def _tables(self) -> list[Array]:
+        others = (getattr(self, name) for name in _FIELDS[1:-1] if name not in ("weight", "count"))
+        designs = {id(design): design for design in self.designs}.values()
+        return [np.atleast_2d(each) for each in (*designs, *others) if each is not None]
+
+    def _merge(self) -> "tuple[Rows, Array]":
+        firsts, codes = find_repeats(self._tables())
+        weight = count = np.bincount(codes, self.weight).astype(float)
+        if self.weight is not None:  # Kish's effective count keeps the sum of squared weights
+            count = weight * (weight / np.bincount(codes, self.weight**2 / self.counts))
+        merged = replace(self.take(firsts), weight=weight, count=count)
+        vars(merged)["_repeats"] = None
+        return merged, codes
 
     def map(self, change: Callable[["Rows"], "Rows"]) -> "Rows":
         """`change(rows)`, in a form that the partitions of a Dask table have too."""
@@ -129,6 +167,19 @@ class Rows:
         assert self.cluster is not None
         totals = group_totals(self.weigh(self.stack(scores)), self.cluster)
         return totals @ totals.T, totals.shape[1]
+
+
+_FIELDS = tuple(field.name for field in fields(Rows))
+
+
+def joined(parts: Sequence[Rows]) -> Rows:
+    """Sets of rows that have the same arrays, and no losses, end to end."""
+
+    def join(arrays: Sequence[Array]) -> Any:
+        return None if arrays[0] is None else np.concatenate(arrays, axis=-1)
+
+    designs, *rest = ([getattr(part, name) for part in parts] for name in _FIELDS)
+    return Rows(tuple(map(join, zip(*designs, strict=True))), *map(join, rest))
 
 
 def with_losses(

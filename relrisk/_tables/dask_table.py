@@ -13,7 +13,7 @@ import pandas as pd
 from relrisk._errors import optional
 from relrisk._inference.design_variance import crossed_keys
 from relrisk._numerics.blocks import add_up
-from relrisk._numerics.rows import Losses, Rows, group_totals
+from relrisk._numerics.rows import Losses, Rows, group_totals, joined
 from relrisk._records import record
 from relrisk._tables.columns import Column
 from relrisk._tables.data_source import DataSource, is_dask
@@ -86,6 +86,16 @@ class PartitionedRows:
             ]
         return totals[0].compute()
 
+    @cached_property
+    def merged(self) -> "Rows | PartitionedRows":
+        """Where few rows are distinct they come back with their counts, to spare later passes."""
+        parts = self.parts
+        first = replace(parts, pieces=parts.pieces[:1])
+        if self.losses is not None or first.scan(lambda rows: rows.merged is rows)[0]:
+            return self
+        found = parts.scan(partial(_distinct, _MOST_KEPT // len(parts.pieces)))
+        return self if any(each is None for each in found) else joined(found).collapsed()
+
     def thinned(self) -> "PartitionedRows | None":
         return self._thinned
 
@@ -107,6 +117,11 @@ class PartitionedRows:
         ]
         gram, n_clusters = _dask().delayed(add_up)(grams).compute()
         return gram, n_clusters
+
+
+def _distinct(most: int, rows: Rows) -> Rows | None:
+    distinct = rows.collapsed() if rows.weights.min() > 0 else None
+    return distinct if distinct is not None and len(distinct) <= most else None
 
 
 def _bucket_totals(scores: Callable[[Rows], Array], n_buckets: int, rows: Rows) -> list[Any]:

@@ -61,7 +61,7 @@ def adjusted_score(likelihood: Likelihood, params: Array) -> tuple[Array, Array]
         )
         return (chain_total(rows.designs, family.widths, rows.weigh(gradient * leverage / 2)),)
 
-    return score + likelihood.rows.total(work, likelihood.width)[0] @ spread, inverse
+    return score + likelihood.rows.merged.total(work, likelihood.width)[0] @ spread, inverse
 
 
 def reduce_bias(
@@ -150,5 +150,5 @@ class FirthResults(CheckedResults):
 
 
 def _refit_firth(likelihood: Likelihood, start: Array, rows: Rows, drawn: Array) -> Array | None:
-    params, _, solved = reduce_bias(likelihood.on(rows.reweighted(drawn)), start)
+    params, _, solved = reduce_bias(likelihood.on(rows.resampled(drawn)), start)
     return params if solved else None

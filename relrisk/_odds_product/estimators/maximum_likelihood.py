@@ -104,6 +104,6 @@ def refit_maximum(
     likelihood: Likelihood, start: Array | None, effects: Array, rows: Rows, drawn: Array
 ) -> Array | None:
     """A resample's estimate, unless one of the `effects` diverges."""
-    found = find_maximum(likelihood.on(rows.reweighted(drawn)), start)
+    found = find_maximum(likelihood.on(rows.resampled(drawn)), start)
     diverges = found.boundary is not None and found.boundary.diverges(effects).any()
     return found.params if found.finished and not diverges else None
