@@ -13,6 +13,7 @@ from relrisk._pool import pool
 from relrisk._results.storage import load
 from relrisk._stratified.conditional_logit.model import ConditionalLogit
 from relrisk._stratified.mantel_haenszel.results import mantel_haenszel
+from relrisk._study.followup import Followup
 from relrisk._study.sampling_designs import CaseControlSample, Survey
 from relrisk._version import __version__
 
@@ -23,6 +24,7 @@ __all__ = [
     "CaseControlSample",
     "CombinedCohortCaseControl",
     "ConditionalLogit",
+    "Followup",
     "MonotoneOP",
     "SplineOP",
     "Survey",

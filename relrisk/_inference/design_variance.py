@@ -300,10 +300,11 @@ class NestedControls:
     controls: Array
     noncases: Array
     finite: bool
+    case: Array | None = None  # of each row; None where its outcome tells
 
     def variance(self, rows: Rows, scores: Scores, width: int = 1) -> Array:
         each = rows.stack(scores, width) * (rows.weights / rows.counts)
-        fraction, control = self.controls / self.noncases, rows.outcome == 0
+        fraction, control = self.controls / self.noncases, ~self._is_case(rows)
         values = np.hstack([each[:, control], np.zeros((len(each), len(fraction)))])
         drawing = _within_strata(values, *self._with_dropped(rows, 0), 1 - fraction)
         if self.finite:
@@ -312,7 +313,7 @@ class NestedControls:
         return drawing + cohort
 
     def resample(self, rows: Rows, rng: np.random.Generator) -> Array:
-        factor, control = np.ones(len(rows)), rows.outcome == 0
+        factor, control = np.ones(len(rows)), ~self._is_case(rows)
         drawn = _redraw_one_fewer(rng, *self._with_dropped(rows, 0))
         drawn, stratum = drawn[: control.sum()], self.stratum[control]
         if self.finite:  # Rao and Wu's rescaling for a draw without replacement
@@ -326,9 +327,12 @@ class NestedControls:
         factor[control] = drawn * cohort[-len(self.noncases) :][stratum]
         return factor
 
+    def _is_case(self, rows: Rows) -> Array:
+        return rows.outcome > 0 if self.case is None else self.case
+
     def _with_dropped(self, rows: Rows, outcome: int) -> tuple[Array, Array]:
         """The counts and strata of the controls or the cases, then of those that were dropped."""
-        own, sampled = rows.outcome == outcome, (self.controls, self.cases)[outcome]
+        own, sampled = self._is_case(rows) == outcome, (self.controls, self.cases)[outcome]
         counts, strata = rows.counts[own], self.stratum[own]
         dropped = np.maximum(sampled - np.bincount(strata, counts, len(sampled)), 0)
         return np.append(counts, dropped), np.append(strata, np.arange(len(sampled)))

@@ -14,7 +14,7 @@ from relrisk._inference.leverage import find_leverages
 from relrisk._inference.starts import default_starts, other_starts
 from relrisk._numerics.likelihood import Likelihood, Want
 from relrisk._numerics.newton import MAXITER, Optimum, maximize, solve_definite
-from relrisk._numerics.rows import MANY_ROWS, Rows
+from relrisk._numerics.rows import MANY_ROWS, Rows, with_losses
 from relrisk._typing import Array
 
 _NEAR = 2e-3  # a Newton step this short needs no line search
@@ -101,12 +101,13 @@ def with_covariance(likelihood: Likelihood, found: Maximum, covariance: Covarian
     freedom: Freedom | Satterthwaite = Freedom()
     if covariance.is_sandwich:
         assert covariance.sampling is not None
-        variance, scores = found.score_squares, partial(likelihood.on(None).slope_scores, params)
+        variance, rows = found.score_squares, likelihood.rows
+        scores = with_losses(rows, partial(likelihood.on(None).slope_scores, params))
         if covariance.kind in LEVERAGED:
             leverages = find_leverages(likelihood, params, found.boundary, covariance)
-            variance, freedom = leverages.variance(likelihood.rows, scores), leverages.freedom()
-        elif not isinstance(covariance.sampling, Independent):
-            variance = covariance.sampling.variance(likelihood.rows, scores, len(spread))
+            variance, freedom = leverages.variance(rows, scores), leverages.freedom()
+        elif rows.losses is not None or not isinstance(covariance.sampling, Independent):
+            variance = covariance.sampling.variance(rows, scores, len(spread))
         bread = inverse @ spread.T
         root = sandwich(bread, variance, covariance)
     else:

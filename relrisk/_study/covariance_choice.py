@@ -43,9 +43,10 @@ def choose_covariance(
     check_choice("cov_type", cov_type, offered)
     if selection.is_weighted and cov_type in MODEL_BASED:
         raise ValueError(
-            f"cov_type={cov_type!r} is not valid with sampling weights; use one of "
-            f"{listing(each for each in offered if each not in MODEL_BASED)}. If the weights count "
-            "people, pass them as freq_weights."
+            f"cov_type={cov_type!r} is not valid with {selection.weighting}; use one of "
+            f"{listing(each for each in offered if each not in MODEL_BASED)}."
+            + " If the weights count people, pass them as freq_weights."
+            * (selection.census.weight > 0)
         )
     if unknown := set(options) - _KEYWORDS.get(cov_type, set()):
         raise ValueError(

@@ -21,6 +21,7 @@ from relrisk._study.drawn import (
     read_strata,
     subject,
 )
+from relrisk._study.losses.outcome import sampled_cases
 from relrisk._study.survey import Survey
 from relrisk._tables.data_source import DataSource
 from relrisk._tables.partitions import InMemory, Partitions, in_memory
@@ -117,7 +118,7 @@ class CaseControlSample:
             places_among(table, drawn),
         )
         case, counts = (
-            outcome.values(drawn),
+            sampled_cases(outcome, drawn),
             np.ones(len(drawn)) if drawn.count is None else drawn.count,
         )
         cases, controls = (np.bincount(stratum, counts * y) for y in (case, 1 - case))
@@ -139,7 +140,7 @@ class CaseControlSample:
                 "controls, the estimates are wrong: pass a table of the cases and controls alone."
             )
         weight = np.where(case > 0, 1, (noncases / controls)[stratum])[rows]
-        nested = NestedControls(stratum[rows], cases, controls, noncases, finite)
+        nested = NestedControls(stratum[rows], cases, controls, noncases, finite, case[rows] > 0)
         design = Covariance("HC0", None, description=name)
         return Applied(InMemory(replace(table, weight=weight)), nested, design)
 

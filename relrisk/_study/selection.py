@@ -30,6 +30,18 @@ class Census:
     counted: bool  # whether a row stands for a count of people
 
 
+@record("attrition")
+@dataclass(frozen=True, eq=False)
+class Attrition:
+    """What a summary says of follow-up and of missing outcomes."""
+
+    counts: pd.DataFrame  # of people by level and state, and the largest weight
+    weighting: str  # the option that has weighted the outcomes; empty if none is lost
+    facts: tuple[tuple[str, str], ...]
+    assumptions: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
 @record("selection")
 @dataclass(frozen=True, eq=False)
 class Selection:
@@ -39,10 +51,19 @@ class Selection:
     source: DataSource | None = None  # the user's whole table, which a saved result never holds
     reader: Reader | None = None
     design: Covariance | None = None  # what `sampling` says of every fit's covariance
+    attrition: Attrition | None = None  # None without followup= and observed=
+
+    @property
+    def weighting(self) -> str:
+        """What keeps the likelihood from being the sampling model, in words; empty if nothing."""
+        if self.census.weight > 0:
+            return "sampling weights"
+        option = self.attrition and self.attrition.weighting
+        return f"the weights of {option}" if option else ""
 
     @property
     def is_weighted(self) -> bool:
-        return self.census.weight > 0
+        return bool(self.weighting)
 
     @property
     def is_distributed(self) -> bool:
@@ -65,7 +86,7 @@ class Selection:
     def detached(self, remove_data: bool = False) -> "Selection":
         """With no more than the used columns of the used rows."""
         if remove_data or self.is_distributed:
-            return Selection(self.census, None, None)
+            return Selection(self.census, None, None, attrition=self.attrition)
         return replace(self, source=None, reader=None)
 
     def facts(self) -> list[tuple[str, str]]:
@@ -76,9 +97,9 @@ class Selection:
         facts.append(("Rows dropped", f"{census.n_missing:,} (missing values)"))
         if census.n_excluded:
             facts.append(("Rows excluded", f"{census.n_excluded:,} (subset or zero weight)"))
-        if self.is_weighted:
+        if census.weight > 0:
             facts.append(("Sampling weights", f"sum to {census.weight:,.10g}"))
-        return facts
+        return facts + list(self.attrition.facts if self.attrition else ())
 
 
 def row_weights(table: Table, census: Census) -> Array | None:

@@ -33,6 +33,8 @@ def check_contrasts(spec: Spec, basis: Basis, rows: Rows) -> None:
     def work(block: Rows) -> Totals:
         if block.kind is not None and block.level is not None:
             block = block.take(np.flatnonzero(block.level >= 0))
+        if block.seen is not None:
+            block = block.take(np.flatnonzero(block.seen))
         slopes = chain_rows(block.designs[:1], cohort.widths[:1], cohort.own(block))
         columns = np.vstack([spread.T @ slopes, *block.designs[:2]])
         return np.dot(columns, columns.T), len(block)
@@ -46,10 +48,11 @@ def check_contrasts(spec: Spec, basis: Basis, rows: Rows) -> None:
         if not flat.size:
             return
     names = _named(spec.effect.names, flat, basis.to_named[effects, effects])
+    known = " with a known outcome" * (rows.losses is not None)
     raise ValueError(
         f"These effects cannot be estimated: {listing(names)}. Either a level of "
-        f"{spec.treatment.name} has no rows in one of their categories (an empty cell), or the "
-        "covariates determine the treatment. Merge categories, or remove the term."
+        f"{spec.treatment.name} has no rows{known} in one of their categories (an empty cell), "
+        "or the covariates determine the treatment. Merge categories, or remove the term."
     )
 
 

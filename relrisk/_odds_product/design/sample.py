@@ -18,9 +18,12 @@ from relrisk._odds_product.design.call import Call
 from relrisk._odds_product.design.identification import check_contrasts, check_population
 from relrisk._odds_product.design.spec import Spec, read_spec
 from relrisk._records import record
+from relrisk._study.followup import Horizon
+from relrisk._study.losses.outcome import PartialOutcome
+from relrisk._study.losses.weighing import Weigher, fit_weights, weigh_study
 from relrisk._study.options import RowOptions
 from relrisk._study.reading import measured
-from relrisk._study.selection import Selection
+from relrisk._study.selection import Census, Selection
 from relrisk._tables.dask_table import labelled_rows
 from relrisk._tables.partitions import Partitions
 from relrisk._tables.quantiles import quantiles
@@ -50,6 +53,10 @@ class Sample:
         return self.spec.names
 
     @cached_property
+    def weigher(self) -> Weigher:
+        return fit_weights(self.outcome, self.spec.treatment, self.selection)
+
+    @cached_property
     def rows(self) -> Rows:
         return self.arrays(self.selection.table("This"))
 
@@ -59,7 +66,12 @@ class Sample:
         return Likelihood(self.spec.family, self.rows, self.basis.spread)
 
     def arrays(self, table: Table) -> Rows:
-        return whitened(self.basis, self.spec.rows(self.selection.census, table))
+        return _arrays(self.spec, self.selection.census, self.weigher, self.basis, table)
+
+    def at_horizon(self, horizon: Horizon) -> "Sample":
+        assert isinstance(self.outcome, PartialOutcome)
+        spec = replace(self.spec, outcome=self.outcome.at(horizon))
+        return make_sample(spec, self.selection, None)
 
     def labelled(
         self, by: PerRow | None = None, cluster: Name = None
@@ -74,11 +86,11 @@ class Sample:
             codes, labels = self.selection.groups(by, "by")
             return replace(self.rows, group=codes), labels
         assert self.selection.reader is not None
-        # A fresh sample, since the tasks must not carry the table.
-        arrays = Sample(
-            self.spec, self.selection.detached(), self.basis, self.counts, {}, {}
-        ).arrays
-        return labelled_rows(self.selection.source, self.selection.reader, arrays, by, cluster)
+        # Not the method, since the tasks must not carry the table.
+        arrays = partial(_arrays, self.spec, self.selection.census, self.weigher, self.basis)
+        source, reader = self.selection.source, self.selection.reader
+        rows, labels = labelled_rows(source, reader, arrays, by, cluster)
+        return self.weigher.whole(rows), labels
 
     def detached(self, remove_data: bool = False) -> "Sample":
         selection = self.selection.detached(remove_data)
@@ -168,6 +180,14 @@ def whitened(basis: Basis, rows: Rows) -> Rows:
     return replace(rows, designs=basis.whiten(rows.designs))
 
 
+def _named_rows(spec: Spec, census: Census, weigher: Weigher, table: Table) -> Rows:
+    return weigher(table, spec.rows(census, table))
+
+
+def _arrays(spec: Spec, census: Census, weigher: Weigher, basis: Basis, table: Table) -> Rows:
+    return whitened(basis, _named_rows(spec, census, weigher, table))
+
+
 def mean_square_roots(found: Sequence[tuple[list[Array], float]]) -> list[Array]:
     """From the `gram_roots` of each part."""
     weight = sum(each for _, each in found)
@@ -182,12 +202,17 @@ def read_sample(
     options: RowOptions,
 ) -> Sample:
     spec, selection = read_spec(formula, data, formulas, coding, options)
-    raw = selection.parts("A model").map(partial(spec.rows, selection.census))
+    return make_sample(spec, selection, Call.of(formula, formulas, coding, options))
+
+
+def make_sample(spec: Spec, selection: Selection, call: Call | None) -> Sample:
+    weigher, selection = weigh_study(spec.outcome, spec.treatment, selection)
+    raw = selection.parts("A model").map(partial(_named_rows, spec, selection.census, weigher))
     roots, counts = zip(*raw.scan(lambda rows: (gram_roots(rows), _count(rows))), strict=True)
     basis = find_basis(mean_square_roots(roots), spec.loadings(), spec.names)
-    call = Call.of(formula, formulas, coding, options)
     sample = Sample(spec, selection, basis, np.sum(counts, axis=0), {}, {}, call)
-    rows = vars(sample)["rows"] = raw.map(partial(whitened, basis)).rows()
+    rows = weigher.whole(raw.map(partial(whitened, basis)).rows())
+    vars(sample).update(rows=rows, weigher=weigher)
     if spec.combined:
         check_population(spec, basis, rows, sample.counts)
     check_contrasts(spec, basis, rows)

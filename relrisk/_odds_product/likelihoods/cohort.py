@@ -55,14 +55,17 @@ class Cohort:
         return self.positions.take(rows.level, axis=1)
 
     def terms(self, rows: Rows, predictors: Array, want: Want, factored: bool = False) -> Terms:
-        return bernoulli(self.surface(predictors), self.own(rows), rows.outcome, want, factored)
+        terms = bernoulli(self.surface(predictors), self.own(rows), rows.outcome, want, factored)
+        if rows.seen is None:
+            return terms
+        return Terms(*(None if each is None else each * rows.seen for each in terms))
 
     def compact_terms(self, rows: Rows, predictors: Array, want: Want) -> Terms:
         """The same, but for many levels the information is `Factored`."""
         return self.terms(rows, predictors, want, has_many_levels(self.anchors))
 
     def guess(self, rows: Rows) -> Array:
-        weights = rows.population_weights
+        weights = rows.if_seen(rows.population_weights)
         events = weights @ rows.outcome
         logit = np.log((events + 0.5) / (max(weights.sum() - events, 0) + 0.5))
         return np.append(np.zeros(self.anchors.shape[1]), len(self.anchors) * logit)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._odds_product.models.cohort import CohortModel
 from relrisk._records import record
+from relrisk._study.followup import Followup
 from relrisk._study.sampling_designs import SamplingDesign
 from relrisk._typing import Label, PerRow, TableLike
 
@@ -71,6 +72,8 @@ class BinaryOP(CohortModel):
         sampling: SamplingDesign | None = None,
         subset: PerRow | None = None,
         missing: str = "drop",
+        followup: Followup | None = None,
+        observed: str | None = None,
     ) -> "BinaryOP":
         """Make the model from formulas. A formula is code, as it is in patsy.
 
@@ -84,7 +87,7 @@ class BinaryOP(CohortModel):
             In place of `rr`, the terms of the arctanh risk difference.
         data, nuisance, propensity, event, reference, weights, freq_weights
             As in `GOP.from_formula`.
-        sampling, subset, missing
+        sampling, subset, missing, followup, observed
             The same.
 
         Returns

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._odds_product.models.cohort import CohortModel
 from relrisk._records import record
+from relrisk._study.followup import Followup
 from relrisk._study.sampling_designs import SamplingDesign
 from relrisk._typing import Label, PerRow, TableLike
 
@@ -73,6 +74,8 @@ class GOP(CohortModel):
         sampling: SamplingDesign | None = None,
         subset: PerRow | None = None,
         missing: str = "drop",
+        followup: Followup | None = None,
+        observed: str | None = None,
     ) -> "GOP":
         """Make the model from formulas. A formula is code, as it is in patsy.
 
@@ -106,6 +109,13 @@ class GOP(CohortModel):
             The rows to use, as truth values or index labels.
         missing : {"drop", "raise"}
             What to do with rows that have a missing value in any formula's columns.
+        followup : Followup, optional
+            For a study in which some people were censored. The outcome is then the status at the
+            end of follow-up, and the risk is that of the event by a horizon.
+        observed : str, optional
+            The terms of a logistic model of whose outcome is observed, such as ``"arm*age"``.
+            Rows whose outcome is missing then stay in the population, and the others are weighted
+            to stand for them.
 
         Returns
         -------

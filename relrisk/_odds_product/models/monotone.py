@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._odds_product.models.cohort import CohortModel
 from relrisk._records import record
+from relrisk._study.followup import Followup
 from relrisk._study.sampling_designs import SamplingDesign
 from relrisk._typing import Bounds, Label, PerRow, Scoring, TableLike
 
@@ -72,6 +73,8 @@ class MonotoneOP(CohortModel):
         sampling: SamplingDesign | None = None,
         subset: PerRow | None = None,
         missing: str = "drop",
+        followup: Followup | None = None,
+        observed: str | None = None,
     ) -> "MonotoneOP":
         """Make the model from formulas. A formula is code, as it is in patsy.
 
@@ -93,6 +96,8 @@ class MonotoneOP(CohortModel):
             By default the lower bound. With two doses, this and the last two are mappings by dose.
         data, nuisance, propensity, event, weights, freq_weights, sampling, subset, missing
             As in `GOP.from_formula`.
+        followup, observed
+            The same.
 
         Returns
         -------

@@ -12,6 +12,7 @@ from relrisk._records import record
 from relrisk._results.coefficients import Block
 from relrisk._results.results import Results
 from relrisk._results.summary import Grid
+from relrisk._study.followup import Followup
 from relrisk._study.sampling_designs import SamplingDesign
 from relrisk._typing import Array, Bounds, Label, Numbers, PerRow, Scoring, TableLike
 
@@ -79,6 +80,8 @@ class SplineOP(CohortModel):
         sampling: SamplingDesign | None = None,
         subset: PerRow | None = None,
         missing: str = "drop",
+        followup: Followup | None = None,
+        observed: str | None = None,
     ) -> "SplineOP":
         """Make the model from formulas. A formula is code, as it is in patsy.
 
@@ -105,6 +108,8 @@ class SplineOP(CohortModel):
             The dose that the others are compared with. By default it is the median.
         data, nuisance, propensity, event, weights, freq_weights, sampling, subset, missing
             As in `GOP.from_formula`. Percentiles count `freq_weights`, but not sampling weights.
+        followup, observed
+            As in `GOP.from_formula`.
 
         Returns
         -------

@@ -1,6 +1,5 @@
 """How many outcomes are known at each level, and what a user must be told of the rest."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ import pandas as pd
 from relrisk._errors import listing
 from relrisk._formulas.design import Design
 from relrisk._formulas.treatment import Treatment
-from relrisk._records import record
 from relrisk._study.losses.outcome import (
     CENSORED,
     COMPETING,
@@ -19,23 +17,12 @@ from relrisk._study.losses.outcome import (
     STATES,
     PartialOutcome,
 )
+from relrisk._study.selection import Attrition
 from relrisk._tables.table import Table
 from relrisk._typing import Array
 
 _FEW_FOLLOWED = 10
 _HEAVY = 20  # a weight above this is a chance of under 5%
-
-
-@record("attrition")
-@dataclass(frozen=True, eq=False)
-class Attrition:
-    """What a summary says of follow-up and of missing outcomes."""
-
-    counts: pd.DataFrame  # of people by level and state, and the largest weight
-    weighting: str  # the option that has weighted the outcomes; empty if none is lost
-    facts: tuple[tuple[str, str], ...]
-    assumptions: tuple[str, ...]
-    warnings: tuple[str, ...]
 
 
 class Extent(NamedTuple):

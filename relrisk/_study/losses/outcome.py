@@ -136,9 +136,14 @@ class PartialOutcome(Outcome):
             raise self.timing.mismatch(self.timing.durations)
         return replace(self, timing=replace(self.timing, horizon=value))
 
-    def ever(self) -> "PartialOutcome":
-        """The event at any time, which is what makes a case of a case-control sample."""
-        return replace(self, timing=self.timing and replace(self.timing, horizon=np.inf))
+
+def sampled_cases(outcome: Outcome, table: Table) -> Array:
+    """The cases of a case-control sample, who may have had the event after the horizon."""
+    if not isinstance(outcome, PartialOutcome):
+        return outcome.values(table)
+    codes, labels = outcome.expressions[0].evaluate(table).coded()
+    event = meaning(outcome.labels[1])
+    return np.array([float(meaning(label) == event) for label in labels.tolist()]).take(codes)
 
 
 def read_status(

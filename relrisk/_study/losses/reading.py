@@ -11,8 +11,8 @@ from relrisk._formulas.design import Covariate, Design, code_design
 from relrisk._formulas.outcome import Outcome
 from relrisk._formulas.syntax import Term, Terms, distinct, spell
 from relrisk._formulas.variables import Variables
+from relrisk._study.followup import Followup
 from relrisk._study.losses.outcome import PartialOutcome
-from relrisk._study.options import RowOptions
 from relrisk._tables.partitions import Partitions
 from relrisk._tables.table import Table
 from relrisk._typing import Name
@@ -44,9 +44,10 @@ class LossTerms:
         return replace(outcome, censoring=design(self.censoring), observed=design(self.observed))
 
 
-def read_loss_terms(variables: Variables, options: RowOptions) -> LossTerms:
-    followup, observed = options.followup, None
-    if len(variables.outcome) > 1 and (followup is not None or options.observed is not None):
+def read_loss_terms(
+    variables: Variables, followup: Followup | None, observed: str | None
+) -> LossTerms:
+    if len(variables.outcome) > 1 and (followup is not None or observed is not None):
         raise ValueError(
             "With followup=, the left side of the formula is the status alone, and the time goes "
             "in Followup. If rows stand for several people, pass their number as freq_weights=."
@@ -54,10 +55,9 @@ def read_loss_terms(variables: Variables, options: RowOptions) -> LossTerms:
             else "observed= has no meaning for grouped counts. Give the outcome a column, which "
             "may be missing, and pass the number of people in each row as freq_weights=."
         )
-    if options.observed is not None:
-        observed = distinct([(), *variables.terms(options.observed, "observed")])
+    seen = None if observed is None else distinct([(), *variables.terms(observed, "observed")])
     if followup is None:
-        return LossTerms(observed=observed)
+        return LossTerms(observed=seen)
     time, censoring = variables.source.add("time", followup.time), None
     if followup.censoring is not None:
         terms = variables.terms(followup.censoring, "censoring")
@@ -68,7 +68,7 @@ def read_loss_terms(variables: Variables, options: RowOptions) -> LossTerms:
                 f"A formula has {each.name}, which uses the time of follow-up, {time!r}. That "
                 "time is part of the outcome, and belongs in Followup alone. Remove the term."
             )
-    return LossTerms(time, censoring, observed)
+    return LossTerms(time, censoring, seen)
 
 
 def warn_of_times_as_counts(outcome: Outcome, tables: Partitions) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from relrisk._errors import warn
 from relrisk._formulas.design import Design
 from relrisk._formulas.outcome import Outcome
 from relrisk._formulas.treatment import Treatment
@@ -16,7 +17,6 @@ from relrisk._inference.losses.weights import Cause, FittedLosses
 from relrisk._numerics.basis import gram_roots, orthonormalize
 from relrisk._numerics.rows import Rows
 from relrisk._study.losses.attrition import (
-    Attrition,
     Extent,
     count_states,
     describe_attrition,
@@ -25,7 +25,7 @@ from relrisk._study.losses.attrition import (
     strata_of,
 )
 from relrisk._study.losses.outcome import CENSORED, MISSING, PartialOutcome
-from relrisk._study.selection import Census, Selection, row_weights
+from relrisk._study.selection import Attrition, Census, Selection, row_weights
 from relrisk._tables.partitions import Partitions
 from relrisk._tables.table import Table
 from relrisk._typing import Array
@@ -57,6 +57,16 @@ class Weigher:
         if self.losses is None or rows.losses is not None:
             return rows
         return replace(rows, losses=FittedLosses(np.zeros(0, bool), (), self.causes))
+
+
+def weigh_study(
+    outcome: Outcome, strata: Treatment, selection: Selection
+) -> tuple[Weigher, Selection]:
+    """The weights of a new model, with their warnings; and the selection that tells of them."""
+    weigher = fit_weights(outcome, strata, selection)
+    for note in weigher.attrition.warnings if weigher.attrition else ():
+        warn(note)
+    return weigher, replace(selection, attrition=weigher.attrition)
 
 
 def fit_weights(outcome: Outcome, strata: Treatment, selection: Selection) -> Weigher:
