@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,17 +12,19 @@ import patsy
 from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
-from relrisk._errors import listing, nearest
+from relrisk._errors import listing, nearest, warn
 from relrisk._formulas.expressions import Expression
 from relrisk._formulas.syntax import Term, Terms, term_name
 from relrisk._numerics.blocks import each_block
+from relrisk._numerics.memory import check_memory
 from relrisk._records import record
-from relrisk._tables.columns import meaning
+from relrisk._tables.labels import are_numbers, plain_label
 from relrisk._tables.table import Reader, Table
 from relrisk._tables.value_counts import (
     MOST_COLUMNS,
     ValueCounts,
     refuse_numeric_text,
+    warn_of_numeric_categories,
     warn_of_twins,
 )
 from relrisk._typing import Array, Label, Name, Namespace
@@ -41,7 +42,7 @@ class Factor:
         """Codes, or a line for each column of numbers."""
         column = self.expression.evaluate(table)
         if self.indicator:
-            return column.recoded((0, 1), meaning)[None]
+            return column.by_meaning((0, 1))[None]
         if self.levels is not None:
             return column.recoded(self.levels)
         return np.atleast_2d(column.numbers())
@@ -79,7 +80,12 @@ class Design:
 
     def build(self, table: Table, known: dict[str, Array] | None = None) -> Array:
         """The matrix, a line for each column. `known` shares factors' values between designs."""
-        self._check_memory(len(table))
+        if terms := self.terms:
+            advice = (
+                f"The widest term is {widest(terms)}: group its values; or count equal rows in "
+                "freq_weights=, or pass a Dask table."
+            )
+            check_memory(len(table), len(terms), advice)
         known = {} if known is None else known
         for code, factor in self.factors.items():
             if code not in known:
@@ -103,24 +109,6 @@ class Design:
         if len(table):
             list(each_block(fill, len(table), len(matrix)))
         return matrix
-
-    def _check_memory(self, n_rows: int) -> None:
-        """NumPy would grant the matrix, and the system would end the process as it filled."""
-        n_columns = sum(len(product.names) for product in self.products)
-        if (size := 8 * n_rows * n_columns) > (memory := _memory()):
-            raise ValueError(
-                f"{n_rows:,} rows of {n_columns:,} columns need {size / 2**30:,.1f} GiB, and this "
-                f"machine has {memory / 2**30:,.1f}. The widest term is {widest(self.terms)}: "
-                "group its values; or count equal rows in freq_weights=, or pass a Dask table."
-            )
-
-
-def _memory() -> float:
-    try:
-        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # Windows, where NumPy raises MemoryError
-        size = 0
-    return size if size > 0 else math.inf
 
 
 def widest(terms: Iterable[str]) -> str:
@@ -147,29 +135,53 @@ def read_covariate(expression: Expression, found: ValueCounts, names: Namespace)
         refuse_numeric_text(found)
     if not found.complete:
         raise _too_wide(expression.name, f"over {MOST_COLUMNS:,}")
-    contrast, levels = expression.coding(names)
-    levels = ordered_levels(found, levels)
+    if expression.is_column and not expression.categorical:
+        warn_of_numeric_categories(found)
+    contrast, levels = coded_levels(expression, found, names)
     if len(levels) < 2:
         raise ValueError(
             f"{expression.name} has the one value {levels[0]!r} in the rows used, so it can "
             "explain nothing. Remove it from the formula."
         )
     warn_of_twins(expression.label, levels)
-    chosen = getattr(contrast, "reference", getattr(contrast, "omit", None))
-    by_place = isinstance(chosen, int) and (chosen < 0 or all(isinstance(x, str) for x in levels))
-    if chosen is not None and chosen not in levels and not by_place:
-        raise unknown_level(expression.label, chosen, levels)
     return Covariate(Factor(expression, levels), contrast)
 
 
-def ordered_levels(found: ValueCounts, wanted: Any) -> tuple[Label, ...]:
-    """The values that occur, in the order of C(..., levels=) if there is one."""
-    if wanted is None:
-        return tuple(found.values)
-    wanted = [level.item() if isinstance(level, np.generic) else level for level in wanted]
-    for value in set(found.values) - set(wanted):
+def coded_levels(
+    expression: Expression, found: ValueCounts, names: Namespace
+) -> tuple[Any, tuple[Label, ...]]:
+    """The contrast, and the values that occur, in the order of C(..., levels=) if there is one."""
+    contrast, wanted = expression.coding(names)
+    declared = list(found.categories or found.values)
+    if wanted is not None:
+        declared = [*dict.fromkeys(map(plain_label, wanted))]
+    for value in set(found.values) - set(declared):
         raise ValueError(f"{found.name!r} has the value {value!r}, which levels= lacks; add it.")
-    return tuple(level for level in dict.fromkeys(wanted) if level in (found.counts or {}))
+    levels = tuple(level for level in declared if level in (found.counts or {}))
+    if type(contrast) in (patsy.Treatment, patsy.Sum):
+        chosen = contrast.omit if type(contrast) is patsy.Sum else contrast.reference
+        if chosen is not None:
+            chosen = _chosen_level(expression, plain_label(chosen), declared, levels)
+            contrast = type(contrast)(chosen)
+    return contrast, levels
+
+
+def _chosen_level(
+    expression: Expression, chosen: Label, declared: Sequence[Label], levels: Sequence[Label]
+) -> Label:
+    """A whole number that is no level is a place among those that are declared, as in patsy."""
+    if chosen in levels:
+        return chosen
+    if isinstance(chosen, int) and (chosen < 0 or not any(are_numbers([x]) for x in declared)):
+        if -len(declared) <= chosen < len(declared) and declared[chosen] in levels:
+            return declared[chosen]
+        if -len(levels) <= chosen < len(levels):
+            warn(
+                f"{expression.name} picks the level {declared[chosen]!r} by its place, but no row "
+                f"in use has it, so {levels[chosen]!r} is taken. Name the level that you mean."
+            )
+            return levels[chosen]
+    raise unknown_level(expression.label, chosen, levels)
 
 
 def unknown_level(name: Name, level: Label, levels: Sequence[Label]) -> ValueError:
@@ -263,6 +275,20 @@ def code_design(terms: Terms, covariates: Mapping[str, Covariate], copies: int =
     return coder.design(coder.code(terms, copies))
 
 
+def required_by(expressions: Iterable[Expression]) -> tuple[Name, ...]:
+    return tuple(dict.fromkeys(name for each in expressions for name in each.required))
+
+
+def reader_of(expressions: Sequence[Expression]) -> Reader:
+    """It keeps the rows in which every expression has a value."""
+    filling = [each for each in expressions if each.optional]
+    return Reader(
+        required_by(expressions),
+        carried=tuple(columns_of(filling)),
+        computed={each.name: each.has_value for each in filling},
+    )
+
+
 def new_reader(expressions: Sequence[Expression]) -> Reader:
     for expression in expressions:
         if not expression.rowwise:
@@ -270,4 +296,4 @@ def new_reader(expressions: Sequence[Expression]) -> Reader:
                 f"{expression.name} depends on all the fitted rows, so it would mean something "
                 "else in new ones. Make it a column of the table, and fit again."
             )
-    return Reader(tuple(columns_of(expressions)))
+    return reader_of(expressions)

@@ -5,7 +5,6 @@ import contextlib
 import copy
 import functools
 import importlib
-import re
 import types
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -14,14 +13,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from relrisk._errors import nearest
+from relrisk._errors import warn
 from relrisk._formulas import transforms
 from relrisk._formulas.made_up_rows import made_up_rows
+from relrisk._formulas.mistakes import refuse_bitwise, undefined
+from relrisk._formulas.operands import (
+    ARITHMETIC,
+    Dtype,
+    beside_single,
+    dtype_of,
+    merge_dtypes,
+    operand,
+)
 from relrisk._formulas.syntax import display, spell, unspell
 from relrisk._formulas.syntax_tree import (
     PATSY,
     calls_in,
     compiled,
+    gap_calls,
     names_in,
     operands,
     resolve,
@@ -34,18 +43,9 @@ from relrisk._tables.data_source import DataSource
 from relrisk._tables.partitions import InMemory, Partitions, in_memory
 from relrisk._tables.table import Table
 from relrisk._tables.value_counts import refuse_numeric_text, tally
-from relrisk._typing import Label, Name, Namespace
+from relrisk._typing import Array, Name, Namespace
 
 _GIVEN = vars(builtins) | {"np": np, "pd": pd} | PATSY
-_FROM_R = {
-    **dict.fromkeys(["factor", "as.factor", "relevel"], "C(...)"),
-    **dict.fromkeys(["ns", "rcs", "s"], "cr(..., df=3, constraints='center')"),
-    "poly": "x + I(x**2)",
-    "ifelse": "np.where(...)",
-    "cut": "pd.cut(...)",
-    "cbind": "cases + noncases",
-}
-_MAY_OVERFLOW = re.compile(r"\*|pow|square|prod|mul")
 
 
 @record("module")
@@ -64,11 +64,11 @@ class Expression:
     # the value of a summary such as age.mean(), which new rows must not change.
     states: dict[int, transforms.State] = field(default_factory=dict)
     summaries: dict[int, Any] = field(default_factory=dict)
-    # The columns that were numbers (None) or declared categories, which new rows must follow.
-    dtypes: dict[Name, tuple[str, tuple[Label, ...]] | None] = field(default_factory=dict)
+    dtypes: dict[Name, Dtype] = field(default_factory=dict)  # which new rows must follow
     rowwise: bool = True  # whether a row's value is free of the other rows
     # If it calls a function of the user's, made-up rows and its value in each, to know it again.
     probes: tuple[tuple[Table, Column], ...] = ()
+    optional: tuple[Name, ...] = ()  # the columns whose missing values it deals with, as by fillna
 
     @property
     def name(self) -> str:
@@ -93,41 +93,84 @@ class Expression:
         """The name of its column, or of its code, on an axis or in an index."""
         return display(self.inner)
 
+    @property
+    def required(self) -> list[Name]:
+        """The columns without which a row has no value."""
+        return [name for name in self.columns if name not in self.optional]
+
+    def has_value(self, table: Table) -> Array:
+        """False where a missing value is left, as by x.fillna(w) in a row that lacks both."""
+        present = np.ones(len(table), bool)
+        for place, names in gap_calls(self.inner).items() if len(table) else ():
+            if not any(transforms.is_stateful(self._namespace().get(name)) for name in names):
+                with self._explained():
+                    gaps = np.asarray(pd.isna(self._run(table, place)))
+                present &= ~gaps if gaps.shape == present.shape else True
+        return present
+
     def evaluate(self, table: Table) -> Column:
         if self.is_column:
             return table.columns[self.columns[0]]
-        with self._explained(table):
-            column = _as_column(self.label, self._run(table), len(table))
+        if not len(table):  # which patsy's splines, among others, cannot take
+            return Column(self.label, "numbers", np.zeros(0))
+        column = self._column(table)
         unusable = column.missing
         if column.values.dtype.kind == "f":
             unusable = ~np.isfinite(np.atleast_2d(column.values)).all(axis=0)
         if unusable is not None and unusable.any():
-            row = table.take(unusable.nonzero()[0][:1]).columns
-            inputs = ", ".join(f"{n} is {row[n].series().tolist()[0]!r}" for n in self.columns)
-            raise ValueError(
-                f"{self.label} is infinite or undefined in row "
-                f"{table.row_label(unusable.argmax())!r}, where {inputs}. Change the expression, "
-                "or leave such rows out with subset=."
-            )
+            raise self._undefined_in(table, int(unusable.argmax()))
         return column
+
+    def _column(self, table: Table) -> Column:
+        with self._explained(table):
+            return _as_column(self.label, self._run(table), len(table))
+
+    def _undefined_in(self, table: Table, place: int) -> ValueError:
+        fact = f"{self.label} is infinite or undefined in row {table.row_label(place)!r}"
+        if self._depends_on_order(table):  # without this row, the next would take its place
+            return ValueError(f"{fact}, because it looks at other rows. {self._as_new_column()}")
+        row = table.take(np.array([place])).columns
+        inputs = ", ".join(f"{n} is {self._series(row[n]).tolist()[0]!r}" for n in self.columns)
+        return ValueError(
+            f"{fact}, where {inputs}. Change the expression, or leave such rows out with subset=."
+        )
+
+    def _as_new_column(self) -> str:
+        return (
+            "Compute it as a new column of the whole table, and name that column in the formula. "
+            "Rows in which it is missing are then dropped."
+        )
+
+    def _depends_on_order(self, table: Table) -> bool:
+        """As a lag or a running total does."""
+        backwards = np.arange(len(table))[::-1]
+        return not _agree(self._column(table), self._column(table.take(backwards)).take(backwards))
 
     def learn(self, tables: Partitions) -> "Expression":
         """The expression with the state of its transforms."""
-        learnt, opaque = replace(self, dtypes=_merge_dtypes(tables.scan(self._dtypes))), False
-        for place, call in enumerate(calls_in(syntax_tree(self.inner))):
-            function = resolve(call.func, self._namespace())
-            if transforms.is_stateful(function):
-                calls = tables.map(functools.partial(learnt._arguments, place))
+        learnt, opaque = replace(self, dtypes=merge_dtypes(tables.scan(self._dtypes))), False
+        calls = list(calls_in(syntax_tree(self.inner)))
+        for place, call in enumerate(calls):
+            function, state = resolve(call.func, self._namespace()), None
+            if transforms.may_learn(function):
+                arguments = tables.map(functools.partial(learnt._arguments, place))
                 with self._explained():
-                    state = transforms.learn(function, calls)
+                    state = transforms.learn(function, arguments)
+            if state is not None:
                 learnt = replace(learnt, states=learnt.states | {place: state})
             elif not (isinstance(function, np.ufunc) or function is PATSY["I"]):
                 opaque = True
                 if isinstance(tables, InMemory):
-                    learnt = learnt._with_summary(place, tables.part)
+                    inside = {calls.index(each) for each in calls_in(call)}
+                    learnt = learnt._with_summary(place, inside, tables.part)
         if opaque and not all(tables.scan(learnt._is_rowwise)):
-            in_memory(tables, f"{self.label}, whose value in a row depends on other rows,")
+            table = in_memory(tables, f"{self.label}, whose value in a row depends on other rows,")
             learnt = replace(learnt, rowwise=False)
+            if table.positions is not None and learnt._depends_on_order(table):
+                warn(
+                    f"{self.label} depends on the order of the rows, and is computed on those that "
+                    f"the fit uses, which are not the table's own. {self._as_new_column()}"
+                )
         if any(callable(each.value) for each in self.borrowed):
             learnt = replace(learnt, probes=tables.scan(learnt._probe)[0])
         return learnt
@@ -148,23 +191,10 @@ class Expression:
         for column in columns:
             if column.labels is not None and spell(column.name) in operands(self.inner):
                 refuse_numeric_text(tally(column))  # "12" * 2 would be "1212"
-        return {
-            column.name: None if column.labels is None else (column.kind, tuple(column.labels))
-            for column in columns
-            if column.kind in ("numbers", "categories", "ordered")
-        }
+        return {column.name: dtype_of(column) for column in columns}
 
     def _series(self, column: Column) -> pd.Series:
-        if column.name in self.dtypes:
-            dtype = self.dtypes[column.name]
-            if dtype is None:
-                column = Column(column.name, "numbers", _countable(column.numbers()))
-            else:
-                labels = np.array(dtype[1], dtype=object)
-                column = Column(column.name, dtype[0], column.recoded(dtype[1]), labels)
-        if column.kind == "numbers" and _MAY_OVERFLOW.search(self.inner) and not self.categorical:
-            column = replace(column, values=column.values.astype(float, copy=False))
-        return column.series()
+        return operand(column, self.dtypes.get(column.name, ("objects", ())))
 
     def _namespace(self) -> dict[str, Any]:
         own = {each.name: each.value for each in self.borrowed}
@@ -174,12 +204,14 @@ class Expression:
     def _run(self, table: Table, place: int | None = None, arguments: bool = False) -> Any:
         """The value of the code, of the call at `place`, or of that call's arguments."""
         columns = {spell(name): self._series(table.columns[name]) for name in self.columns}
-        scope = self._namespace() | {
+        scope = self._namespace() | ARITHMETIC
+        if any(table.columns[name].single for name in self.columns):
+            scope |= {each.name: beside_single(scope[each.name]) for each in self.borrowed}
+        scope |= {
             "__columns": columns,
             "__states": self.states,
             "__summaries": self.summaries,
             "__apply": transforms.apply,
-            "__countable": _countable,
             "__arguments": lambda *args, **kwargs: transforms.Call(args, kwargs, table.count),
         }
         known = tuple(self.states), tuple(self.summaries)
@@ -190,13 +222,19 @@ class Expression:
         with self._explained(table):
             return self._run(table, place, arguments=True)
 
-    def _with_summary(self, place: int, table: Table) -> "Expression":
+    def _with_summary(self, place: int, inside: set[int], table: Table) -> "Expression":
+        """With the call's value if it is not one for each row, in place of the calls `inside`."""
+        if table.event is not None:  # the user's own rows, each once
+            table = table.take(table.firsts())
         with self._explained(table):
             value = self._run(table, place)
-        plain = isinstance(value, np.ndarray | np.generic | float | int | str | list | tuple)
-        if plain and np.shape(value)[:1] != (len(table),):
-            return replace(self, summaries=self.summaries | {place: value})
-        return self
+        plain = (
+            np.ndarray | np.generic | float | int | str | list | tuple | pd.Series | pd.Timestamp
+        )
+        if not isinstance(value, plain) or np.shape(value)[:1] == (len(table),):
+            return self
+        outside = {i: each for i, each in self.summaries.items() if i not in inside}
+        return replace(self, summaries=outside | {place: value})
 
     def _is_rowwise(self, table: Table) -> bool:
         """Whether some rows have the same value alone as they have among the rest."""
@@ -213,7 +251,7 @@ class Expression:
 
     def _probe(self, table: Table) -> tuple[tuple[Table, Column], ...]:
         probes = []
-        for row in made_up_rows(table, self.columns):
+        for row in made_up_rows(table.where(table.complete(self.columns)), self.columns):
             with contextlib.suppress(ValueError):
                 probes.append((row, self.evaluate(row)))
         return tuple(probes)
@@ -239,28 +277,14 @@ def _agree(one: Column, other: Column) -> bool:
     if one.values.shape != other.values.shape:
         return False
     if one.labels is None and other.labels is None and "dates" not in (one.kind, other.kind):
-        return np.allclose(one.values, other.values, rtol=1e-9, atol=0)
+        return np.allclose(one.values, other.values, rtol=1e-9, atol=0, equal_nan=True)
     return one.series().tolist() == other.series().tolist()
-
-
-def _countable(value: Any) -> Any:
-    """Truth values as 0 and 1: NumPy's True + True is True."""
-    return value.astype(np.int64) if getattr(value, "dtype", None) == np.dtype(bool) else value
-
-
-def _undefined(code: str, name: str) -> ValueError:
-    ours = _FROM_R.get(name) or (f"np.{name}(...)" if hasattr(np, name) else None)
-    remedy = f" Write {ours}." if ours else nearest(name, PATSY)
-    return ValueError(f"{display(code)} calls {name!r}, which is not defined.{remedy}")
 
 
 def read_expression(code: str, source: DataSource, names: Namespace) -> Expression:
     """Sort the names in a factor's code into columns and the caller's own."""
     inner = split_contrast(code)[0]
-    if re.search(r"\^ [-\d(]", re.sub(r"'[^']*'|\) \^ \(", "", inner)):
-        raise ValueError(
-            f"{display(code)} has ^, which is Python's exclusive or. Write a power as I(x**2)."
-        )
+    refuse_bitwise(code, inner)
     columns, borrowed = [], {}
     for identifier, use in names_in(inner):
         name = unspell(identifier)
@@ -269,7 +293,7 @@ def read_expression(code: str, source: DataSource, names: Namespace) -> Expressi
         if use == "function":
             theirs = theirs and callable(value)
             if not theirs and name not in _GIVEN:
-                raise _undefined(code, name)
+                raise undefined(code, name)
         elif not (use == "attribute" and isinstance(value, types.ModuleType)):
             if name not in source and theirs and use != "keyword" and source.has_rows(value):
                 source.add(name, value, name)
@@ -293,16 +317,9 @@ def read_expression(code: str, source: DataSource, names: Namespace) -> Expressi
             if use == "value":
                 source.check(unspell(identifier))
         raise ValueError(f"{display(code)} uses no column of the table.")
-    return Expression(code, tuple(dict.fromkeys(columns)), tuple(borrowed.values()))
-
-
-def _merge_dtypes(parts: list[dict[Any, Any]]) -> dict[Name, Any]:
-    merged = {name: dtype for name, dtype in parts[0].items() if all(name in p for p in parts)}
-    for name, dtype in merged.items():
-        if dtype is not None:
-            labels = dict.fromkeys(label for part in parts for label in part[name][1])
-            merged[name] = dtype[0], tuple(labels)
-    return merged
+    own = tuple(dict.fromkeys(columns))
+    optional = tuple(n for n in own if any(spell(n) in each for each in gap_calls(inner).values()))
+    return Expression(code, own, tuple(borrowed.values()), optional=optional)
 
 
 def _as_column(name: str, value: Any, n_rows: int) -> Column:

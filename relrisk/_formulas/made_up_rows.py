@@ -15,6 +15,8 @@ _LEAST_SHARED = 5  # a rarer label might be someone's name
 
 def made_up_rows(table: Table, names: Sequence[Name]) -> list[Table]:
     """Tables of one row, whose values lie around those of `table`."""
+    if not len(table):
+        return []
     columns = {name: _spread(table.columns[name]) for name in names}
     if not all(len(column.values) for column in columns.values()):
         return []

@@ -51,7 +51,7 @@ def display(code: str) -> str:
 
     def restore(match: re.Match[str]) -> str:
         name = unspell(match[0])
-        return name if match[0] == code or re.fullmatch(r"[\w.]+", name) else f"`{name}`"
+        return name if match[0] == code or re.fullmatch(r"(?!\d)\w+(\.\w+)*", name) else f"`{name}`"
 
     return _SPELT.sub(restore, code)
 
@@ -73,10 +73,8 @@ def distinct(terms: Iterable[Term]) -> Terms:
     return tuple(seen.values())
 
 
-def parse(formula: object, columns: Container[Name], role: str) -> tuple[Terms, Terms]:
-    """The terms on each side of a formula."""
-    if not isinstance(formula, str):
-        raise ValueError(f"{role} must be a formula in a string, not {type(formula).__name__}.")
+def protected(formula: str, columns: Container[Name]) -> str:
+    """The formula, with an identifier for each column's name."""
 
     def protect(match: re.Match[str]) -> str:
         if match["quoted"] is not None:
@@ -91,8 +89,15 @@ def parse(formula: object, columns: Container[Name], role: str) -> tuple[Terms, 
                 return ".".join([spell(name), *pieces[stop:]])
         return match[0]
 
+    return _WORDS.sub(protect, formula)
+
+
+def parse(formula: object, columns: Container[Name], role: str) -> tuple[Terms, Terms]:
+    """The terms on each side of a formula."""
+    if not isinstance(formula, str):
+        raise ValueError(f"{role} must be a formula in a string, not {type(formula).__name__}.")
     try:
-        return _parse(_WORDS.sub(protect, formula))
+        return _parse(protected(formula, columns))
     except (PatsyError, SyntaxError, ValueError, RecursionError, tokenize.TokenError) as error:
         reason = display(str(getattr(error, "message", error))).rstrip(".")
     except (AssertionError, IndexError, TypeError, SystemError):  # within patsy or the tokenizer

@@ -10,9 +10,16 @@ import patsy.builtins
 
 from relrisk._formulas import transforms
 from relrisk._formulas.syntax import display, spell
+from relrisk._tables.labels import plain_label
 from relrisk._typing import Namespace
 
 PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+# Functions and methods, by name: those that see missing values; those that pass their work on;
+# and those whose integers would overflow.
+_OF_GAPS = {"fillna", "isna", "notna", "isnull", "notnull", "isnan", "isfinite", "nan_to_num"}
+_OF_GAPS |= {"combine_first", "ffill", "bfill", "interpolate", "fmax", "fmin", "nansum", "nanmean"}
+_CHOOSERS = {"where", "mask", "select"}
+_GROWING = {"pow", "rpow", "power", "square", "mul", "rmul", "multiply", "prod", "cumprod"}
 
 
 class _Unquote(ast.NodeTransformer):
@@ -61,6 +68,32 @@ def resolve(node: ast.expr, namespace: Namespace) -> Any:
         owner = resolve(node.value, namespace)
         return getattr(owner, node.attr, None) if isinstance(owner, types.ModuleType) else None
     return namespace.get(node.id) if isinstance(node, ast.Name) else None
+
+
+def _called(node: ast.AST) -> str | None:
+    function = node.func if isinstance(node, ast.Call) else None
+    return getattr(function, "attr", getattr(function, "id", None))
+
+
+def _sees_gaps(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call) and _called(node) in ("replace", "map"):
+        inside = (each for arg in node.args + node.keywords for each in ast.walk(arg))
+        return any(ast.unparse(each) in ("np.nan", "pd.NA", "None") for each in inside)
+    if _called(node) in _CHOOSERS:
+        return any(_sees_gaps(each) for each in ast.walk(node) if each is not node)
+    return _called(node) in _OF_GAPS
+
+
+@functools.lru_cache(maxsize=8192)
+def gap_calls(code: str) -> dict[int, frozenset[str]]:
+    """The outermost calls that deal with missing values, by place, and the names inside each."""
+    calls = {i: call for i, call in enumerate(calls_in(syntax_tree(code))) if _sees_gaps(call)}
+    inner = {node for call in calls.values() for node in ast.walk(call) if node is not call}
+    return {
+        place: frozenset(node.id for node, _ in _free_names(call))
+        for place, call in calls.items()
+        if call not in inner
+    }
 
 
 def _free_names(tree: ast.AST) -> list[tuple[ast.Name, str]]:
@@ -126,9 +159,27 @@ def compiled(
         def visit(self, node: ast.AST) -> ast.AST:
             if node in swaps:
                 return swaps[node]
-            node = self.generic_visit(node)
-            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-                node.left = ast.Call(syntax_tree("__countable"), [node.left], [])
-            return node
+            return _safe(self.generic_visit(node))
 
     return compile(ast.unparse(Swap().visit(tree)), "<formula>", "eval")
+
+
+def _safe(node: ast.AST) -> ast.AST:
+    """Arithmetic that does not go wrong in silence, by the functions of operands.py."""
+
+    def through(name: str, *args: ast.expr) -> ast.Call:
+        return ast.Call(syntax_tree(name), list(args), [])
+
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        node.left = through("__countable", node.left)
+    elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Pow):
+        return through(f"__{type(node.op).__name__}", node.left, node.right)
+    elif isinstance(node, ast.Call) and _called(node) in _GROWING:
+        node.args = [
+            x if isinstance(x, ast.Starred) else through("__floating", x) for x in node.args
+        ]
+        if isinstance(node.func, ast.Attribute):
+            node.func.value = through("__floating", node.func.value)
+    elif isinstance(node, ast.Constant) and isinstance(node.value, bytes):
+        return ast.Constant(plain_label(node.value))  # as a column of bytes is read
+    return node

@@ -1,20 +1,25 @@
-"""patsy's stateful transforms, with their state as plain numbers.
+"""patsy's stateful transforms and pandas' bins, with their state as plain numbers.
 
 The state is the arguments that leave patsy nothing to learn: a spline's knots, say. It counts a
 row as often as its frequency weight, is agreed across parts, and can be saved.
 """
 
+import inspect
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
 
 from relrisk._numerics.blocks import add_up
-from relrisk._tables.partitions import Partitions, in_memory
+from relrisk._numerics.memory import check_memory
+from relrisk._tables.partitions import InMemory, Partitions, in_memory
 from relrisk._tables.quantiles import quantiles
+from relrisk._tables.value_counts import MOST_COLUMNS
 from relrisk._typing import Array
 
 State = dict[str, Any]
@@ -41,6 +46,10 @@ def is_stateful(function: Any) -> bool:
     return hasattr(function, "__patsy_stateful_transform__")
 
 
+def may_learn(function: Any) -> bool:
+    return is_stateful(function) or function is pd.qcut or function is pd.cut
+
+
 def _kind(function: Any) -> str | None:
     """Which of patsy's own transforms this is."""
     cls = function.__patsy_stateful_transform__
@@ -53,20 +62,47 @@ def _bind(kind: str, call: Call) -> tuple[Array, State]:
     options = dict(zip(names, call.args, strict=False)) | call.kwargs
     if len(call.args) > len(names) or not {"x"} <= set(options) <= set(names):
         raise TypeError(f"its arguments are {', '.join(names)}")
-    return np.asarray(options.pop("x"), dtype=float), options
+    x = np.asarray(options.pop("x"), dtype=float)
+    if "df" in names:
+        knots = options.get("knots")
+        _check_width(len(x), options.get("df") or (0 if knots is None else np.size(knots)))
+    return x, options
+
+
+def _check_width(n_rows: int, n_columns: int) -> None:
+    if n_columns > MOST_COLUMNS:
+        raise ValueError(f"it has {n_columns:,} columns, and the limit is {MOST_COLUMNS:,}")
+    # patsy holds some three such matrices as it works.
+    check_memory(n_rows, n_columns, "Give the spline fewer degrees of freedom.", copies=3)
+
+
+def _tensor(args: tuple[Any, ...], **options: Any) -> Array:
+    margins = [np.asarray(each) for each in args]
+    _check_width(len(margins[0]), math.prod(each[0].size for each in margins))
+    return patsy.te(*margins, **options)
+
+
+def _known(x: Array, counts: Array | None) -> tuple[Array, Array | None]:
+    """Without the missing values that reach a transform inside fillna, say."""
+    if x.ndim > 1 or not (gaps := np.isnan(x)).any():
+        return x, counts
+    return x[~gaps], None if counts is None else counts[~gaps]
 
 
 def apply(function: Any, state: State, *args: Any, **kwargs: Any) -> Any:
+    if not is_stateful(function):
+        return pd.cut(args[0] if args else kwargs["x"], **state)
     kind = _kind(function)
     if kind is None:
         transform = function.__patsy_stateful_transform__()
         vars(transform).update(state)
         return transform.transform(*args, **kwargs)
     if kind == "TE":
-        return function(*map(np.asarray, args), **kwargs | state)
+        return _tensor(args, **kwargs | state)
     x, options = _bind(kind, Call(args, kwargs, None))
     if kind in ("Center", "Standardize"):
-        return (x - state["mean"]) / state["scale"]
+        moved = (x - state["mean"]) / state["scale"]
+        return pd.Series(moved) if moved.ndim == 1 else moved
     if kind == "BS" and (outside := (x < state["lower_bound"]) | (x > state["upper_bound"])).any():
         raise ValueError(
             f"{x[outside][0]:g} lies outside the spline's bounds, {state['lower_bound']:g} to "
@@ -75,7 +111,10 @@ def apply(function: Any, state: State, *args: Any, **kwargs: Any) -> Any:
     return function(x, **options | state)
 
 
-def learn(function: Any, calls: Partitions) -> State:
+def learn(function: Any, calls: Partitions) -> State | None:
+    """None if the call has nothing to learn that could be kept."""
+    if not is_stateful(function):
+        return _bins(function, calls)
     kind = _kind(function)
     if kind is None:
         call = in_memory(calls, f"The stateful transform {function.__name__}")
@@ -86,10 +125,10 @@ def learn(function: Any, calls: Partitions) -> State:
     if kind == "TE":
         if not isinstance(calls.scan(lambda call: call.kwargs.get("constraints"))[0], str):
             return {}
-        products = calls.map(lambda call: (patsy.te(*map(np.asarray, call.args)), call.counts))
+        products = calls.map(lambda call: (_tensor(call.args), call.counts))
         return {"constraints": _mean(products)[0][None]}
     options = calls.scan(lambda call: _bind(kind, call)[1])[0]
-    values = calls.map(lambda call: (_bind(kind, call)[0], call.counts))
+    values = calls.map(lambda call: _known(_bind(kind, call)[0], call.counts))
     learners: dict[str, Callable[..., State]] = {
         "Center": partial(_standardize, rescale=False),
         "Standardize": _standardize,
@@ -98,6 +137,36 @@ def learn(function: Any, calls: Partitions) -> State:
         "CC": partial(_cubic_spline, patsy.cc, 1),
     }
     return learners[kind](values, **options)
+
+
+def _bins(function: Any, calls: Partitions) -> State | None:
+    """The groups of pd.qcut, or of pd.cut with a number of bins. The outer two have no end."""
+
+    def split(call: Call) -> tuple[Array, State]:
+        options = dict(inspect.signature(function).bind(*call.args, **call.kwargs).arguments)
+        return np.asarray(options.pop("x")), options
+
+    kind, options = calls.scan(lambda call: (split(call)[0].dtype.kind, split(call)[1]))[0]
+    steps = options.pop("q" if function is pd.qcut else "bins")
+    shares = np.linspace(0, 1, steps + 1) if np.ndim(steps) == 0 else np.asarray(steps)
+    whole = np.ndim(steps) == 0 or function is pd.qcut and (shares[0], shares[-1]) == (0, 1)
+    if kind not in "iuf" or not whole or options.get("retbins"):
+        return None
+    values = calls.map(lambda call: _known(split(call)[0].astype(float), call.counts))
+    if function is pd.cut:
+        groups, edges = pd.cut(quantiles(values, [0, 1]), steps, retbins=True, **options)
+    elif isinstance(values, InMemory) and values.part[1] is None:
+        groups, edges = pd.qcut(values.part[0], steps, retbins=True, **options)
+    else:  # rounding must not put an edge just under the value that it stands for
+        edges = quantiles(values, np.minimum(shares * (1 + 1e-15), 1))
+        groups, edges = pd.cut(edges, edges, retbins=True, include_lowest=True, **options)
+    labels = options.get("labels")
+    return {
+        "bins": np.array([-np.inf, *edges[1:-1], np.inf]),
+        "labels": labels
+        if labels is False
+        else [*(groups.categories if labels is None else labels)],
+    } | {name: options[name] for name in ("right", "ordered") if name in options}
 
 
 def _mean(values: Partitions) -> tuple[Any, float]:

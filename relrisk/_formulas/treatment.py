@@ -11,17 +11,28 @@ import pandas as pd
 from relrisk._formulas.design import unknown_level
 from relrisk._formulas.expressions import Expression
 from relrisk._records import record
-from relrisk._tables.columns import meaning
+from relrisk._tables.labels import as_decimals, meaning, plain_label
 from relrisk._tables.table import Table
 from relrisk._typing import Array, Chosen, Label, Name
 
 
 def find_level(name: str, level: Any, levels: Sequence[Label], indicator: bool = False) -> int:
     """The place of a level that the user names."""
-    for key in (meaning,) if indicator else (lambda x: x, str):
+    for key in (meaning,) if indicator else (lambda x: x, plain_label, str, _short):
         if np.ndim(level) == 0 and key(level) in (keys := [key(each) for each in levels]):
             return keys.index(key(level))
     raise unknown_level(name, level, levels)
+
+
+def _short(level: Label) -> Label:
+    return as_decimals(np.array([level])).item() if isinstance(level, float) else level
+
+
+def _recoded(variable: "Categories | Dose", table: Table, levels: Sequence[Label]) -> Array:
+    column = variable.expression.evaluate(table)
+    if variable.indicator:
+        return column.by_meaning(levels, variable.spellings)
+    return column.recoded(levels)
 
 
 @record("categories")
@@ -31,10 +42,10 @@ class Categories:
     levels: tuple[Label, ...]
     reference: int
     indicator: bool = False  # whether it reads as 0/1
+    spellings: tuple[Label, ...] = ()  # and then, the labels that stood for those
 
     def codes(self, table: Table) -> Array:
-        column = self.expression.evaluate(table)
-        return column.recoded(self.levels, meaning if self.indicator else None)
+        return _recoded(self, table, self.levels)
 
     def place(self, level: Label) -> int:
         return find_level(self.expression.label, level, self.levels, self.indicator)
@@ -57,6 +68,7 @@ class Dose:
     levels: tuple[Label, ...] | None  # the values or labels that occur; None if continuous
     scores: dict[Label, float] | None = None  # of labels, those that do not occur too
     indicator: bool = False
+    spellings: tuple[Label, ...] = ()  # as in Categories
 
     @property
     def anchors(self) -> Array:
@@ -74,20 +86,18 @@ class Dose:
 
     def codes(self, table: Table) -> Array:
         assert self.levels is not None
-        column = self.expression.evaluate(table)
-        return column.recoded(self.levels, meaning if self.indicator else None)
+        return _recoded(self, table, self.levels)
 
     def values(self, table: Table) -> Array:
-        column = self.expression.evaluate(table)
         if self.scores is None:
-            return column.numbers()
-        codes = column.recoded(list(self.scores), meaning if self.indicator else None)
+            return self.expression.evaluate(table).typed().numbers()
+        codes = _recoded(self, table, list(self.scores))
         return np.array(list(self.scores.values())).take(codes)
 
     def score(self, level: Label) -> float:
         name, labels = self.expression.label, list(self.scores or ())
         if isinstance(level, int | float | np.number) and level not in labels:
-            return float(level)
+            return float(plain_label(level))
         if self.scores is None:
             raise ValueError(f"The dose {name!r} is numeric, so {level!r} cannot be a level of it.")
         return self.scores[labels[find_level(name, level, labels, self.indicator)]]
@@ -271,7 +281,8 @@ def by_variable(value: Any, labels: Sequence[str], role: str) -> list[Any]:
 def _as_list(levels: Any) -> list[Label] | None:
     if levels is None:
         return None
-    return pd.Series(list(levels) if pd.api.types.is_list_like(levels) else [levels]).tolist()
+    given = levels if pd.api.types.is_list_like(levels) else [levels]
+    return pd.Series([plain_label(level) for level in given]).tolist()
 
 
 def _dose_levels(dose: Dose, chosen: Chosen, quartiles: Any) -> list[Label]:

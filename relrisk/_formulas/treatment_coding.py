@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import patsy
 
-from relrisk._errors import listing
-from relrisk._formulas.design import ordered_levels
+from relrisk._errors import listing, warn
+from relrisk._formulas.advice import curve_advice
+from relrisk._formulas.design import coded_levels
 from relrisk._formulas.dose_spline import DEFAULT_KNOTS, place_spline
 from relrisk._formulas.expressions import Expression
 from relrisk._formulas.treatment import Categories, Dose, Treatment, by_variable
-from relrisk._tables.columns import meaning
+from relrisk._tables.labels import are_numbers, meaning, meanings, parse_numbers, plain_label
 from relrisk._tables.partitions import Partitions
 from relrisk._tables.table import Table
 from relrisk._tables.value_counts import (
@@ -49,6 +50,7 @@ class Coding:
         tallies: Sequence[ValueCounts],
         tables: Partitions,
         names: Namespace,
+        outcome: str,
     ) -> Treatment:
         labels = [expression.label for expression in expressions]
         if self.kind == "spline" and len(labels) > 1:
@@ -67,8 +69,11 @@ class Coding:
             expressions, tallies, *options, strict=True
         ):
             if found.counts is None:
-                raise ValueError(f"The treatment {expression.name} must be a single column.")
-            if len(set(map(meaning, found.values))) < 2:
+                raise ValueError(
+                    f"The treatment {expression.name} must be a single column. "
+                    f"{curve_advice(outcome, expression.columns[0])}, which makes the spline."
+                )
+            if len(set(meanings(found.values).values())) < 2:
                 raise ValueError(
                     f"The treatment {expression.label!r} has the one value {found.describe()} in "
                     "the rows used, so there is nothing to compare."
@@ -114,19 +119,17 @@ def _categories(
             f"The treatment {name!r} has more than {MOST_LEVELS} levels. Use SplineOP or "
             "MonotoneOP for a dose, or group the levels."
         )
-    contrast, wanted = expression.coding(names)
-    levels = (0, 1) if indicator else ordered_levels(found, wanted)
+    contrast, levels = coded_levels(expression, found, names)
+    levels = (0, 1) if indicator else levels
     levels = levels if expression.categorical else _whole(levels)  # C(...) names as patsy does
     warn_of_twins(name, levels)
-    coded = Categories(expression, levels, 0, indicator)
+    coded = Categories(expression, levels, 0, indicator, tuple(found.values) * indicator)
     if not (contrast is None or contrast is patsy.Treatment or type(contrast) is patsy.Treatment):
         raise ValueError(
             f"{expression.name}: a treatment's levels are compared with a reference level, so "
             "Treatment(...) is the only contrast for it."
         )
     inside = getattr(contrast, "reference", None)
-    if isinstance(inside, int) and all(isinstance(level, str) for level in levels):
-        inside = levels[inside] if -len(levels) <= inside < len(levels) else inside
     places = {coded.place(level) for level in (reference, inside) if level is not None}
     if len(places) > 1:
         raise ValueError(f"reference={reference!r} contradicts {expression.name}; give one.")
@@ -151,30 +154,48 @@ def _dose(
     if indicator:
         levels, scores = (0, 1), {0: 0, 1: 1}
     elif scores is None and found.kind == "ordered":
-        refuse_numeric_text(found)
-        scores = {label: score for score, label in enumerate(levels)}
+        scores = _ranks(name, found, levels)
     if scores is None:
         if not all(isinstance(value, int | float) for value in values):
             refuse_numeric_text(found)
-            example = {value: score for score, value in enumerate(values[:5])}
+            example = ", ".join(f"{value!r}: ..." for value in values[:10])
             raise ValueError(
-                f"The dose {name!r} has labels with no order: {listing(values)}. Give each a "
-                f"number, as in scores={example}, or make it an ordered categorical."
+                f"The dose {name!r} has labels with no order: {listing(values)}. Give each its "
+                f"number, in scores={{{example}}}, or make it an ordered categorical."
             )
-        observed = [found.low, found.high] if found.kind == "numbers" else values
+        observed = values if np.isnan(found.low) else [found.low, found.high]
         levels = tuple(sorted(levels)) if found.complete and len(levels) <= MOST_DOSES else None
     else:
         scores = _scores(name, scores, levels)
         observed = [scores[level] for level in levels]
         levels = tuple(sorted(levels, key=scores.__getitem__))
     low, high = _bounds(name, (min(observed), max(observed)) if bounds is None else bounds)
-    dose = Dose(expression, low, high, low, levels, scores, indicator)
+    dose = Dose(expression, low, high, low, levels, scores, indicator, tuple(values) * indicator)
     dose.position(np.array(observed, dtype=float))
     return dose
 
 
+def _ranks(name: str, found: ValueCounts, levels: Sequence[Label]) -> dict[Label, float] | None:
+    """The scores of an ordered categorical: 0, 1, ..., or None if it is numbers in their order."""
+    refuse_numeric_text(found)
+    numbers = parse_numbers(levels)
+    if are_numbers(levels) and (np.diff(numbers) > 0).all():
+        return None
+    if np.isfinite(numbers).all() and (np.diff(numbers) != 1).any():
+        own = dict(zip(levels, _whole(numbers.tolist()), strict=True))
+        warn(
+            f"The dose {name!r} is an ordered categorical, so its labels {listing(levels, 5)} are "
+            f"scored 0, 1, 2 and so on. To use the numbers that they show, pass scores={own}."
+        )
+    return {label: score for score, label in enumerate(levels)}
+
+
 def _with_reference(dose: Dose, reference: Label) -> Dose:
     name, low, high = dose.expression.label, dose.low, dose.high
+    if isinstance(reference, float) and dose.scores is None:
+        # A value taken from a single-precision column stands for that column's own.
+        own = (low, high, *(dose.levels or ()))
+        reference = next((x for x in own if float(np.float32(x)) == reference), reference)
     if reference is not None and not low <= dose.score(reference) <= high:
         raise ValueError(
             f"reference={reference!r} lies outside the bounds of {name!r}, {low:g} to {high:g}. "
@@ -185,7 +206,7 @@ def _with_reference(dose: Dose, reference: Label) -> Dose:
 
 def _scores(name: str, scores: Scoring, levels: Sequence[Label]) -> dict[Label, float]:
     try:
-        given = {k.item() if isinstance(k, np.generic) else k: float(v) for k, v in scores.items()}
+        given = {plain_label(k): float(v) for k, v in scores.items()}
     except (AttributeError, TypeError, ValueError):
         raise ValueError(f"scores must map each label of {name!r} to a number.") from None
     if lacking := [level for level in levels if not math.isfinite(given.get(level, np.nan))]:
@@ -195,7 +216,7 @@ def _scores(name: str, scores: Scoring, levels: Sequence[Label]) -> dict[Label, 
 
 def _bounds(name: str, bounds: Bounds) -> tuple[float, float]:
     try:
-        low, high = map(float, bounds)
+        low, high = (float(plain_label(bound)) for bound in bounds)
     except (TypeError, ValueError):
         low = high = np.nan
     if not -np.inf < low < high < np.inf:

@@ -5,8 +5,10 @@ from collections import ChainMap
 from collections.abc import Iterable
 
 from relrisk._errors import caller
+from relrisk._formulas.advice import Destination, misplaced_covariates, written
 from relrisk._formulas.expressions import Expression, read_expression
-from relrisk._formulas.syntax import Term, Terms, distinct, parse, parse_terms, term_name
+from relrisk._formulas.mistakes import check_arithmetic, refuse_other_syntax
+from relrisk._formulas.syntax import Term, Terms, parse, parse_terms
 from relrisk._tables.opening import open_source
 from relrisk._typing import TableLike
 
@@ -20,7 +22,9 @@ class Variables:
         self.names = ChainMap(frame.f_locals, frame.f_globals)
         self.expressions: dict[str, Expression] = {}
         _refuse_surv(formula)
+        refuse_other_syntax(formula, self._is_known, "formula")
         left, self.right = parse(formula, self.source, "formula")
+        check_arithmetic(formula, self.source, "formula")
         if not 1 <= len(left) <= 2 or any(len(term) != 1 for term in left):
             raise ValueError(
                 f"The formula {formula!r} needs an outcome on the left of the ~, as in "
@@ -29,25 +33,27 @@ class Variables:
         self.outcome = tuple(term[0] for term in self.register(left))
         self.refuse_uses(self.register(self.right), self.outcome, "The right side", "the outcome")
 
-    def treatment(self, remedy: str) -> Term:
+    def _is_known(self, name: str) -> bool:
+        return name in self.source or name in self.names
+
+    def treatment(self, remedy: Destination | str) -> Term:
         """The codes of the treatment on the right side. `remedy` says where covariates go."""
         formula, terms = self.formula, [term for term in self.right if term]
         if len(terms) == 1:
             return terms[0]
         if not terms:
             raise ValueError(f"The formula {formula!r} needs a treatment on the right of the ~.")
-        first = f"{formula.partition('~')[0].strip()} ~ {term_name(terms[0])}"
-        rest = distinct(tuple(code for code in term if code not in terms[0]) for term in terms)
-        others = " + ".join(term_name(term) for term in rest if term)
-        joint = ":".join(term_name(term) for term in terms[:2])
+        to = Destination(remedy) if isinstance(remedy, str) else remedy
+        outcome = written([(code,) for code in self.outcome])
         raise ValueError(
-            f"The formula {formula!r} has covariates beside the treatment. Write {first!r} with "
-            f"{remedy.format(repr(others))} to adjust for them; a joint treatment is written "
-            f"{joint}."
+            f"The formula {formula!r} has covariates beside the treatment. "
+            f"{misplaced_covariates(outcome, tuple(terms), self.expressions, self.source, to)}"
         )
 
     def terms(self, formula: str | None, role: str) -> Terms:
+        refuse_other_syntax(formula, self._is_known, role)
         terms = self.register(parse_terms(formula, self.source, role))
+        check_arithmetic(str(formula), self.source, role)
         self.refuse_uses(terms, self.outcome, role, "the outcome")
         return terms
 

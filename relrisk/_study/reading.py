@@ -7,7 +7,14 @@ from functools import partial
 import numpy as np
 
 from relrisk._errors import listing, warn
-from relrisk._formulas.design import Covariate, Factor, columns_of, read_covariate
+from relrisk._formulas.advice import written
+from relrisk._formulas.design import (
+    Covariate,
+    Factor,
+    read_covariate,
+    reader_of,
+    required_by,
+)
 from relrisk._formulas.expressions import Expression
 from relrisk._formulas.outcome import Outcome, read_outcome
 from relrisk._formulas.syntax import Term
@@ -36,7 +43,10 @@ class Study:
 
     def treatment(self, coding: Coding, codes: Sequence[str]) -> Treatment:
         expressions = [self.expressions[code] for code in codes]
-        return coding.read(expressions, [self.tallies[c] for c in codes], self.measured, self.names)
+        outcome = written([(each.code,) for each in self.outcome.expressions])
+        return coding.read(
+            expressions, [self.tallies[c] for c in codes], self.measured, self.names, outcome
+        )
 
     def covariates(
         self, terms: Iterable[tuple[str, ...]], exposures: bool = False
@@ -74,7 +84,13 @@ def read_study(
         for code, each in variables.expressions.items()
     }
     tallies = _count_values(expressions, variables.outcome, treatment, reader, tables)
-    outcome = _outcome([expressions[c] for c in variables.outcome], tallies, tables, options.event)
+    outcome = _outcome(
+        [expressions[c] for c in variables.outcome],
+        tallies,
+        tables,
+        options.event,
+        reader.counts or reader.weights,
+    )
     drawn = design = None
     if sampling is not None:
         tables, drawn, design = sampling._apply(source, reader, tables, outcome)
@@ -88,9 +104,10 @@ def _reader(
 ) -> Reader:
     source, expressions = variables.source, variables.expressions
     outcome = Outcome(tuple(expressions[code] for code in variables.outcome))
-    return Reader(
-        (*columns_of(e for code, e in expressions.items() if code not in treatment), *required),
-        tuple(columns_of(expressions[code] for code in treatment)),
+    return replace(
+        reader_of(list(expressions.values())),
+        required=(*required_by(e for c, e in expressions.items() if c not in treatment), *required),
+        exposure=required_by(expressions[code] for code in treatment),
         weights=source.add("weights", getattr(options.sampling, "weights", options.weights)),
         counts=source.add("freq_weights", options.freq_weights),
         subset=source.add_subset(options.subset),
@@ -101,10 +118,14 @@ def _reader(
 
 
 def _outcome(
-    expressions: list[Expression], tallies: dict[str, ValueCounts], tables: Partitions, event: Label
+    expressions: list[Expression],
+    tallies: dict[str, ValueCounts],
+    tables: Partitions,
+    event: Label,
+    trials: Name,
 ) -> Outcome:
     if len(expressions) == 1:
-        return read_outcome(expressions[0], tallies[expressions[0].code], event)
+        return read_outcome(expressions[0], tallies[expressions[0].code], event, trials)
     if event is not None:
         raise ValueError("event= has no meaning for grouped counts: put the cases first.")
     for expression, cases in zip(expressions, (True, False), strict=True):

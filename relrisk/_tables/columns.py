@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from relrisk._errors import listing, nearest
 from relrisk._records import record
-from relrisk._tables.labels import EXACT, as_typed, meaning, meanings, parse_numbers, plain_label
+from relrisk._tables.labels import EXACT, as_decimals, meaning, meanings, parse_numbers, plain_label
 from relrisk._typing import Array, Label, Name
 
 _SAS_ZERO = 16.0**-65  # what pandas.read_sas makes of a 0 in a transport file
@@ -34,7 +34,7 @@ class Column:
 
     def typed(self) -> "Column":
         """With its numbers as they were typed, for whatever compares or names them."""
-        return replace(self, values=as_typed(self.values), single=False) if self.single else self
+        return replace(self, values=as_decimals(self.values), single=False) if self.single else self
 
     def take(self, index: Array | slice) -> "Column":
         missing = None if self.missing is None else self.missing[index]
@@ -63,7 +63,7 @@ class Column:
             if whole is values or (whole == values).all():
                 return whole, np.arange(whole.max() + 1).astype(values.dtype)
         codes, labels = pd.factorize(values)
-        return codes, as_typed(labels) if self.single else labels
+        return codes, as_decimals(labels) if self.single else labels
 
     def recoded(self, levels: Sequence[Label], key: Callable[[Any], Any] | None = None) -> Array:
         """Each row's place among `levels`, which labels match as they are or by `key`."""
@@ -117,7 +117,7 @@ class Column:
 def _printed(label: Label) -> set[str]:
     if not isinstance(label, float):
         return {str(label)}
-    short = int(label) if label.is_integer() else as_typed(np.array([label])).item()
+    short = int(label) if label.is_integer() else as_decimals(np.array([label])).item()
     return {str(label), str(short)}
 
 
@@ -176,7 +176,7 @@ def _dates(name: Name, series: pd.Series) -> Column:
 
 def _labelled(name: Name, kind: str, codes: Array, labels: ArrayLike) -> Column:
     single = getattr(labels, "dtype", None) == np.float32
-    labels = np.asarray(as_typed(np.asarray(labels, float)) if single else labels, dtype=object)
+    labels = np.asarray(as_decimals(np.asarray(labels, float)) if single else labels, dtype=object)
     if pd.api.types.infer_dtype(labels) != "string":
         # Labels that become one, as b"a" and "a" do, must have one code.
         merged, labels = pd.factorize(np.fromiter(map(plain_label, labels), object, len(labels)))

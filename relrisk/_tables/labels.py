@@ -23,7 +23,7 @@ def plain_label(label: Any) -> Any:
     if isinstance(label, np.datetime64 | np.timedelta64):
         return pd.Series([label]).iloc[0]
     if isinstance(label, np.float32):
-        return as_typed(np.array([label], float)).item()
+        return as_decimals(np.array([label], float)).item()
     label = label.item() if isinstance(label, np.generic) else label
     if isinstance(label, bytes):
         return label.decode(errors="backslashreplace")
@@ -35,7 +35,7 @@ def plain_label(label: Any) -> Any:
     return label if isinstance(label, kept) else str(label)
 
 
-def as_typed(values: Array) -> Array:
+def as_decimals(values: Array) -> Array:
     """Numbers that were kept in single precision, as the short decimals that they stand for.
 
     Widened, 24.9 is 24.8999996, which fails `>= 24.9`. Any other number is left as it is.

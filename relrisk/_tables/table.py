@@ -1,7 +1,7 @@
 """Which rows are used. They are chosen once, for every block of a model."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 from relrisk._errors import listing, nearest
 from relrisk._numerics.rows import TWO_PHASE
 from relrisk._records import record
-from relrisk._tables.columns import Column, meaning, read_column
+from relrisk._tables.columns import Column, read_column
+from relrisk._tables.labels import meaning
 from relrisk._typing import Array, Label, Name
 
 DESIGNS = ("cohort", "case-control", "two-phase")
@@ -79,6 +80,8 @@ class Reader:
     design: Name = None
     missing: str = "drop"
     grouped: Callable[[Table], tuple[Array, Array]] | None = None  # cases and non-cases
+    # For each term that deals with missing values itself, the rows in which it has a value.
+    computed: Mapping[Name, Callable[[Table], Array]] = field(default_factory=dict)
     time: Name = None  # of follow-up, if it is required; making an infinite one missing is no cure
 
     @property
@@ -110,10 +113,13 @@ class Reader:
         if self.design is not None:
             table = replace(table, kind=_designs(table.columns[self.design]))
             measured |= table.kind == TWO_PHASE
-        keep &= measured
+        computed = {name: has_value(table) for name, has_value in self.computed.items()}
+        for present in (measured, *computed.values()):
+            keep &= present
         if len(table) and self.missing == "raise" and not keep.all():
             lost = table.where(~keep).columns
             names = [name for name, column in lost.items() if column.missing is not None]
+            names = names or [name for name, present in computed.items() if not present.all()]
             raise ValueError(
                 f"{listing(names)} has missing values, first in row "
                 f'{table.row_label(keep.argmin())!r}. Fill them in, or pass missing="drop".'
@@ -159,8 +165,8 @@ def _refuse_infinite(column: Column, table: Table) -> None:
 
 
 def _truths(column: Column) -> Array:
-    present = np.ones(len(column.values), bool) if column.missing is None else ~column.missing
-    present[present] = column.take(present).recoded([False, True], meaning)
+    present = column.present
+    present[present] = column.take(present).by_meaning([False, True])
     return present
 
 
