@@ -5,9 +5,11 @@ import dataclasses
 import datetime
 import importlib
 import io
+import itertools
 import json
 import math
 import os
+import re
 import sys
 import zipfile
 import zlib
@@ -25,6 +27,9 @@ from relrisk._version import __version__
 
 FORMAT_VERSION = 1
 _MANIFEST = "relrisk.json"
+# The frequencies that pandas 2.2 renamed.
+_FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+_UFUNC_HOMES = ("numpy", "scipy.special")  # a ufunc does not always name its module
 
 
 class _Unsavable(ValueError):
@@ -55,7 +60,7 @@ class _Writer:
             else:
                 state = value.__getstate__()
             return {"record": [TAGS[type(value)], {k: self.encode(v) for k, v in state.items()}]}
-        if isinstance(value, np.ndarray) and value.dtype != object:
+        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             name = f"arrays/{len(self.arrays)}.npy"
             return {"array": self.arrays.setdefault(id(value), (name, value))[0]}
         if isinstance(value, Borrowed):
@@ -82,7 +87,7 @@ def _take_apart(value: Any) -> tuple[str, list[Any]]:
     if isinstance(value, datetime.timedelta):
         return "duration", [pd.Timedelta(value).value]
     if isinstance(value, pd.Period):
-        return "period", [value.start_time.isoformat(), value.freqstr]
+        return "period", [value.ordinal, value.freqstr]
     if isinstance(value, pd.Interval):
         return "interval", [value.left, value.right, value.closed]
     if isinstance(value, pd.RangeIndex):
@@ -123,6 +128,18 @@ def _label(value: Any) -> Any:
     )
 
 
+def _period(place: int | str, frequency: str) -> pd.Period:
+    """From its ordinal or its start, and its frequency as any version of pandas spells it."""
+    count, unit, anchor = re.split("([A-Za-z]+)", frequency, maxsplit=1)
+    for old, new in _FREQUENCIES.items():
+        if unit in (old, new):
+            unit = new if pd.offsets.Hour().freqstr == "h" else old
+    frequency = count + unit + anchor
+    if isinstance(place, str):
+        return pd.Period(place, frequency)
+    return pd.Period(ordinal=place, freq=frequency)
+
+
 def _frame(values: list[Any], index: pd.Index, columns: pd.Index, attrs: dict[Any, Any]) -> Any:
     frame = pd.DataFrame(dict(enumerate(values)), index=index).set_axis(columns, axis=1)
     frame.attrs = attrs
@@ -138,7 +155,7 @@ _PUT_TOGETHER: dict[str, Any] = {
     "timestamp": pd.Timestamp,
     "date": datetime.date.fromisoformat,
     "duration": pd.Timedelta,
-    "period": pd.Period,
+    "period": _period,
     "interval": pd.Interval,
     "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "multi_index": pd.MultiIndex.from_arrays,
@@ -151,11 +168,21 @@ _PUT_TOGETHER: dict[str, Any] = {
 
 
 def _home(function: Any) -> list[str] | None:
-    """The module and name by which a function can be imported, if it can."""
-    name = getattr(function, "__name__", "")
-    own = getattr(function, "__module__", None) or "scipy.special"  # whose ufuncs name none
-    found = own != "__main__" and getattr(sys.modules.get(own), name, None) is function
-    return [own, name] if found else None
+    """The module and name by which a function can be imported, if it can.
+
+    The outermost package that offers it is the public one, which later versions will keep.
+    """
+    name, own = getattr(function, "__name__", ""), getattr(function, "__module__", None)
+    for module in _packages(own) if own else _UFUNC_HOMES:
+        offered = getattr(sys.modules.get(module), "__dict__", {})
+        if module != "__main__" and offered.get(name) is function:
+            return [module, name]
+    return None
+
+
+def _packages(module: str) -> list[str]:
+    """For a.b.c: a, a.b and a.b.c."""
+    return list(itertools.accumulate(module.split("."), "{}.{}".format))
 
 
 @dataclasses.dataclass
@@ -203,10 +230,13 @@ class _Reader:
         if name in self.given:
             return self.given[name]
         if home is not None:
-            with contextlib.suppress(ImportError, AttributeError):
-                return getattr(importlib.import_module(home[0]), home[1])
+            for module in reversed(_packages(home[0])):  # a private module may have moved
+                with contextlib.suppress(ImportError, AttributeError):
+                    return getattr(importlib.import_module(module), home[1])
         if name in self.visible:
             return self.visible[name]
+        if home is None and isinstance(getattr(np, name, None), np.ufunc):
+            return getattr(np, name)  # release 0.1.0 found no home for these under NumPy 1
         raise _Absent(
             f"The saved formula uses {name!r}, which is not defined here. Define it before you "
             f"load, or pass functions={{{name!r}: ...}}."
