@@ -1,8 +1,8 @@
 """Our fit beside the usual GLMs."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -80,9 +80,9 @@ class Peer:
 def compare(result: Results) -> Comparison:
     """Poisson, logistic and log-binomial regression beside an odds-product fit.
 
-    Each is an ``sm.GLM`` on the same rows and weights, with our effect columns and the `nuisance`
-    terms. Their errors are sandwich ones, with the fit's clusters or sampling design. One that
-    fails to converge is a row in the table, not an exception.
+    Each is fitted as ``sm.GLM`` fits it, on the same rows and weights, with our effect columns and
+    the `nuisance` terms. Their errors are sandwich ones, with the fit's clusters or sampling
+    design. One that fails to converge is a row in the table, not an exception.
 
     Parameters
     ----------
@@ -163,8 +163,7 @@ def fit_peers(result: Results, names: Iterable[str] = PEERS) -> tuple[dict[str, 
     whitener, back = orthonormalize(triangle(design * np.sqrt(shares)[:, None]))
     aliased = np.abs((whitener.T @ back).diagonal() - 1) > 1e-6
     rows = replace(rows, designs=(whitener @ design.T,))
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # a peer's trouble is a row in the table
+    with np.errstate(all="ignore"):
         peers = {name: _fit_peer(name, rows, whitener.T, covariance) for name in names}
     peers = {
         name: replace(p, std_err=np.where(aliased, np.nan, p.std_err)) for name, p in peers.items()
@@ -190,6 +189,30 @@ def peer_risks(
         return back(np.array([values, *Normal(values, errors).limits(alpha)]))
 
 
+def _irls(model: Any, start: Array | None) -> tuple[Array, Array, bool]:
+    """The steps of ``GLM.fit``: coefficients, risks, and whether the deviance has settled.
+
+    That method warns of troubles which are rows in our table, and to filter its warnings would be
+    to change the filters of every other thread.
+    """
+    law, outcome, design, weights = model.family, model.endog, model.exog, model.freq_weights
+    risks = law.starting_mu(outcome) if start is None else law.fitted(design @ start)
+    predictor = law.predict(risks)
+    deviance = law.deviance(outcome, risks, freq_weights=weights)
+    for _ in range(100):
+        root = np.sqrt(weights * law.weights(risks))
+        working = np.asarray_chkfinite(
+            root * (predictor + law.link.deriv(risks) * (outcome - risks))
+        )
+        params = np.linalg.lstsq(design * root[:, None], working, rcond=-1)[0]
+        predictor = design @ params
+        risks, previous = law.fitted(predictor), deviance
+        deviance = law.deviance(outcome, risks, freq_weights=weights)
+        if abs(deviance - previous) <= 1e-10:
+            return params, risks, True
+    return params, risks, False
+
+
 def _fit_peer(name: str, rows: Rows, to_named: Array, covariance: Covariance) -> Peer:
     from statsmodels.genmod import families
     from statsmodels.genmod.generalized_linear_model import GLM
@@ -201,35 +224,36 @@ def _fit_peer(name: str, rows: Rows, to_named: Array, covariance: Covariance) ->
     failure = Peer(
         nothing, nothing, np.full(len(used), np.nan), rank, "broke down before converging"
     )
+    law.safe_links = [type(law.link)]  # or GLM would warn that a log-binomial risk can pass 1
     model = GLM(used.outcome, used.designs[0].T, law, freq_weights=used.weights)
     # The overall risk is a second chance, since statsmodels' own start can have risks above 1.
     for start in (None, used.designs[0] @ shares * law.link(shares @ used.outcome)):
         try:
-            fit = model.fit(start, tol=1e-10)
+            params, risks, stopped = _irls(model, start)
         except (ValueError, np.linalg.LinAlgError):
             continue
-        if name == "log-binomial" and not fit.fittedvalues.max() < 1 - 1e-8:
+        if name == "log-binomial" and not risks.max() < 1 - 1e-8:
             trouble = "did not converge: its risks reach or pass 1"
-            failure = replace(failure, risks=fit.fittedvalues, trouble=trouble)
+            failure = replace(failure, risks=risks, trouble=trouble)
             continue
 
-        def scores(block: Rows, params: Array = fit.params) -> Array:
+        def scores(block: Rows, params: Array = params) -> Array:
             mean = law.fitted(params @ block.designs[0])
             scale = law.variance(mean) * law.link.deriv(mean)
             return block.designs[0] * (block.outcome - mean) / scale
 
         assert covariance.sampling is not None
-        bread = to_named @ invert(-model.hessian(fit.params))
+        bread = to_named @ invert(-model.hessian(params))
         root = sandwich(bread, covariance.sampling.variance(rows, scores), covariance)
         std_err = np.linalg.norm(root, axis=1)
         # IRLS stops when the deviance does, which it also does on the way to infinity.
-        settled = np.abs(bread @ model.score(fit.params)) < 1e-2 * std_err
-        trouble = "" if fit.converged and settled.all() else "did not converge"
+        settled = np.abs(bread @ model.score(params)) < 1e-2 * std_err
+        trouble = "" if stopped and settled.all() else "did not converge"
         errors = np.where(settled, std_err, np.nan)
         return Peer(
-            to_named @ fit.params,
+            to_named @ params,
             errors,
-            fit.fittedvalues,
+            risks,
             rank,
             trouble,
             None if trouble else root,

@@ -24,7 +24,10 @@ def run_seeded(
     from joblib import Parallel, delayed
 
     batches = np.array_split(seeds, min(len(seeds), 100))
-    workers = Parallel(n_jobs, return_as="generator")
+    try:
+        workers = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # the backend gives its results only when it has them all
+        workers = Parallel(n_jobs)
     results: list[Any] = []
     with progress(label, len(seeds)) as stage:
         for batch in workers(delayed(_run)(task, own) for own in batches):

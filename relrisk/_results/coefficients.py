@@ -1,12 +1,12 @@
 """The tables of coefficients in a summary."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from relrisk._errors import collected_warnings
 from relrisk._results.summary import Grid, frame_grid, number, probability
 from relrisk._results.uncertainty import Normal, Uncertain
 
@@ -68,8 +68,7 @@ def difference_grids(risk_differences: Callable[..., pd.DataFrame], alpha: float
     """The risk differences of an ``rd=`` fit, whose coefficients are on the arctanh scale."""
     title = "Effect: risk difference"
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the summary's notes say what is wrong
+        with collected_warnings():  # the summary's notes say what is wrong
             table = risk_differences(alpha=alpha)
     except ValueError:  # some covariate, such as a date, has no typical value
         return [Grid(title, [], [["Choose covariates with", "risk_differences(at=...)"]])]

@@ -1,6 +1,5 @@
 """Estimates with their errors, from a covariance or from draws, and the table that shows them."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -99,10 +98,12 @@ class Sampled:
         return replace(self, draws=np.where(spoiled, np.nan, self.draws)) if spoiled.any() else self
 
 
-def _ignoring_gaps(function: Any, *args: Any, **kwargs: Any) -> Array:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a column may be all NaN
-        return function(*args, axis=0, **kwargs)
+def _ignoring_gaps(function: Any, draws: Array, *args: Any, **kwargs: Any) -> Array:
+    """NaN, and no warning, for a column with too few values."""
+    lacking = (~np.isnan(draws)).sum(axis=0) <= kwargs.get("ddof", 0)
+    with np.errstate(all="ignore"):
+        found = function(np.where(lacking, 0, draws), *args, axis=0, **kwargs)
+    return np.where(lacking, np.nan, found)
 
 
 Uncertain = Normal | Sampled

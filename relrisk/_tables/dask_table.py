@@ -252,7 +252,16 @@ class DaskSource(DataSource):
     def selected(self, names: list[Name]) -> Any:
         """The frame of these columns alone, so that no others are read."""
         extras = {str(name): self.extras[name] for name in names if name in self.extras}
-        return self.frame.assign(**extras)[names] if extras else self.frame[names]
+        frame = self.frame.assign(**extras) if extras else self.frame
+        # In the table's own order: after categorize(), Dask loses columns that are in another.
+        frame = frame[[name for name in frame.columns if name in names]]
+        try:
+            frame.simplify()
+        except (KeyError, ValueError):  # it does so after a filter too, but only if it optimizes
+            parts = frame.to_delayed(optimize_graph=False)
+            from_delayed = optional("dask.dataframe", "dask").from_delayed
+            return from_delayed(parts, frame._meta, frame.divisions, verify_meta=False)
+        return frame
 
     def _parts(self, names: list[Name]) -> DaskPartitions:
         return DaskPartitions(self.selected(names).to_delayed(), (as_part,))

@@ -1,6 +1,5 @@
 """Monte Carlo studies, with the measures and errors of Morris, White and Crowther (2019)."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from relrisk._numerics.parallel import draw_seeds, run_seeded
 from relrisk._results.summary import Grid, Summarized, Summary, number
 from relrisk._typing import Array, Seed
 from relrisk.simulate._quantities import Found, quantities, true_values
+from relrisk.simulate._warnings import recorded_warnings
 
 # What a fit raises of a sample that it cannot use. Anything else is a fault in the analysis.
 _REFUSALS = (ValueError, ArithmeticError, np.linalg.LinAlgError, PerfectSeparationError)
@@ -153,8 +153,7 @@ def study(
 
 
 def _attempt(run: Any, names: list[str], alpha: float, rng: np.random.Generator) -> _Run:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with recorded_warnings() as caught:
         checking = CHECKING.set(False)
         try:
             given = run(rng)
@@ -162,11 +161,11 @@ def _attempt(run: Any, names: list[str], alpha: float, rng: np.random.Generator)
             return _Run({}, [f"{type(error).__name__}: {error}"], error)
         finally:
             CHECKING.reset(checking)
-        converged = not any(issubclass(each.category, ConvergenceWarning) for each in caught)
+        converged = not any(isinstance(each, ConvergenceWarning) for each in caught)
         found = dict(quantities(given, alpha, converged))
     if set(names) <= set(found):  # otherwise a message may have to list the rest
         found = {name: found[name] for name in names}
-    texts = (f"{each.category.__name__}: {each.message}" for each in caught)
+    texts = (f"{type(each).__name__}: {each}" for each in caught)
     return _Run(found, list(dict.fromkeys(texts)))
 
 

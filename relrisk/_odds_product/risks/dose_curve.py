@@ -1,10 +1,10 @@
 """The tables with which a summary shows a spline: its curve at some doses, and whether it bends."""
 
-import warnings
 from typing import Any
 
 import pandas as pd
 
+from relrisk._errors import collected_warnings
 from relrisk._odds_product.design.sample import Sample
 from relrisk._results.summary import Grid, frame_grid, probability
 from relrisk._typing import Label
@@ -18,8 +18,7 @@ def curve_grids(result: Any, sample: Sample, alpha: float) -> list[Grid]:
     typical = {name: sample.typical_values(name) for name in modifiers}
     title = f"Relative risks against {treatment.labels[0]} = {treatment.reference}"
     grids = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the summary's notes say the same
+    with collected_warnings():  # the summary's notes say the same
         if all(typical.values()):
             at = pd.DataFrame(index=[0])
             for name, values in typical.items():

@@ -52,11 +52,13 @@ def fit_bayes(
     to_named, kept = sample.basis.to_named, Draws(found.reshape(-1, len(places)))
     try:
         diagnostics, notes = diagnose_chains(found @ to_named.T, sample.names)
-        converged = not announce(notes)
-    except ImportError as error:
+    except Exception as error:  # the draws outlive any failure of ArviZ, as in a read-only home
         diagnostics, converged = None, True
-        notes = [f"R-hat and the effective sample size are not checked. {error}"]
+        cause = error if isinstance(error, ImportError) else f"ArviZ failed with {error!r}."
+        notes = [f"R-hat and the effective sample size are not checked. {cause}"]
         warn(notes[0])
+    else:
+        converged = not announce(notes)
     return Fit(
         f"{sampler} Metropolis",
         Estimate(kept.params.mean(axis=0), kept.root(), converged, warmup + draws),

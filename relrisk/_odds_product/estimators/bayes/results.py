@@ -1,5 +1,7 @@
 """The result of `fit_bayes`."""
 
+import sys
+import threading
 import warnings
 from types import ModuleType
 from typing import Any, NoReturn
@@ -15,11 +17,16 @@ from relrisk._results.summary import Grid, Summary, number
 from relrisk._typing import Array
 
 _MOST_RHAT, _LEAST_ESS = 1.01, 400  # Vehtari et al. (2021)
+_IMPORTING = threading.Lock()
 
 
 def _arviz() -> ModuleType:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # of changes to its own interface
+    with _IMPORTING:
+        if "arviz" not in sys.modules:
+            # Its first import warns of changes to its own interface.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", r"\s*ArviZ", FutureWarning)
+                optional("arviz", "bayes")
         return optional("arviz", "bayes")
 
 
@@ -111,7 +118,10 @@ class BayesResults(RiskResults):
         return super().draws.to_numpy().reshape(self._fit.details["chains"], -1, len(self.params))
 
     def _wald(self, matrix: Array) -> NoReturn:
-        raise NotApplicable("A posterior has no Wald test; compute the contrast from .draws.")
+        raise NotApplicable(
+            "A posterior has no Wald test, so t_test, t_test_pairwise, f_test, wald_test and "
+            "wald_test_terms are not offered. Compute the contrast from .draws."
+        )
 
     def _facts(self) -> list[tuple[str, str]]:
         details, (chains, draws, _) = self._fit.details, self._chains.shape
