@@ -16,6 +16,7 @@ from relrisk._records import record
 from relrisk._results.coefficients import Block
 from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.model import Model
+from relrisk._results.pairwise import CodedTerm, categorical_terms
 from relrisk._results.precision import conclude
 from relrisk._results.results import Fit
 from relrisk._study.covariance_choice import choose_covariance
@@ -119,7 +120,12 @@ class MSM(Model):
         return cls._of(make_msm_sample(*found), formula)
 
     def fit(
-        self, cov_type: str = "HC0", cov_kwds: Options | None = None, *, use_t: bool | None = None
+        self,
+        cov_type: str = "HC0",
+        cov_kwds: Options | None = None,
+        *,
+        use_t: bool | None = None,
+        start_params: object = None,
     ) -> MSMResults:
         """Solve the weighted equations. The covariance stacks them with the propensities'.
 
@@ -131,6 +137,8 @@ class MSM(Model):
             As in `GOP.fit`.
         use_t : bool, optional
             As in `GOP.fit`.
+        start_params
+            Accepted as in statsmodels, whose ``MICE`` passes it. The fit needs no start.
 
         Returns
         -------
@@ -208,6 +216,9 @@ class MSM(Model):
             ("Weights", kind),
             *self._selection.facts(),
         ]
+
+    def _categorical_terms(self) -> list[CodedTerm]:
+        return list(categorical_terms(self._sample.structure.design))
 
     def _blocks(self) -> list[Block]:
         title, ratio = _SCALES[self._sample.structure.link]

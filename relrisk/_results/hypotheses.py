@@ -1,18 +1,20 @@
 """Wald tests of linear hypotheses, for every result."""
 
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.stats.multitest import multipletests
 
 from relrisk._errors import NotApplicable, listing
+from relrisk._results.pairwise import CodedTerm, find_term, pairwise_contrasts
 from relrisk._results.summary import Summary, frame_grid
 from relrisk._results.uncertainty import Normal
-from relrisk._typing import Array
+from relrisk._typing import Array, Label
 
 Hypothesis = str | ArrayLike | tuple[ArrayLike, ArrayLike]
 
@@ -44,6 +46,7 @@ class Hypotheses:
     """Tests, for a result that has `params`, `_terms`, `_wald` and `_joint`."""
 
     params: pd.Series
+    df_resid: Any
     _terms: Sequence[str]
 
     @property
@@ -51,6 +54,13 @@ class Hypotheses:
         raise NotImplementedError
 
     def _wald(self, matrix: Array) -> Normal:
+        raise NotImplementedError
+
+    def _categorical_terms(self) -> list[CodedTerm]:
+        raise NotImplementedError
+
+    def _root(self, matrix: Array) -> Array:
+        """Of the covariance of these contrasts."""
         raise NotImplementedError
 
     def _joint(self, matrix: Array, targets: Array) -> tuple[float, int, float]:
@@ -66,8 +76,11 @@ class Hypotheses:
         ----------
         r_matrix : str, array or tuple
             Hypotheses in the names of the coefficients; a matrix R, for R b = 0; or (R, q).
-        cov_p, use_t
-            Not offered: the fit's own covariance and reference distribution are used.
+        cov_p
+            Not offered: the fit's own covariance is used.
+        use_t : bool, optional
+            False for the normal distribution. True for t, on the fit's own degrees of freedom or
+            else its residual ones. By default, the fit's own choice.
 
         Returns
         -------
@@ -80,10 +93,13 @@ class Hypotheses:
         >>> test.effect.round(3), test.sd.round(3)
         (array([1.635]), array([0.294]))
         """
-        _refuse(cov_p=cov_p, use_t=True if use_t and not self.use_t else None)
+        _refuse(cov_p=cov_p)
         matrix, targets = self._constraints(r_matrix)
         found = self._wald(matrix)
-        return Contrasts(found.values, Normal(found.values - targets, found.errors, found.df))
+        df = found.df
+        if use_t is not None:
+            df = np.where(np.isinf(df), self.df_resid, df) if use_t else np.inf
+        return Contrasts(found.values, Normal(found.values - targets, found.errors, df))
 
     def wald_test(
         self,
@@ -102,7 +118,8 @@ class Hypotheses:
         cov_p
             Not offered: the fit's own covariance is used.
         use_f : bool, optional
-            Whether to give the statistic as F.
+            Whether to give the statistic as F, or as chi-squared. By default it is F if the fit has
+            t intervals.
         scalar : bool
             Whether the statistic is a number, or a 1 × 1 array.
 
@@ -117,9 +134,12 @@ class Hypotheses:
         68.5
         """
         _refuse(cov_p=cov_p)
-        statistic, rank, df = self._joint(*self._constraints(r_matrix))
+        matrix, targets = self._constraints(r_matrix)
+        statistic, rank, df = self._joint(matrix, targets)
+        if use_f is False and np.isfinite(df):  # without the factor that makes it F
+            statistic = quadratic_form(self._wald(matrix).values - targets, self._root(matrix))[0]
         value: Any = statistic if scalar else np.array([[statistic]])
-        if use_f or not np.isinf(df):
+        if use_f or (use_f is None and not np.isinf(df)):
             return ContrastResults(F=value / rank, df_num=rank, df_denom=min(df, 1e10))
         return ContrastResults(
             statistic=value, df_denom=rank, distribution="chi2", dist_args=(rank,)
@@ -176,9 +196,63 @@ class Hypotheses:
         table = pd.DataFrame(lines, [name for name, _ in tests], columns)
         return WaldTestResults(None, "F" if width == 4 else "chi2", None, table=table)
 
-    def t_test_pairwise(self, *args: object, **kwargs: object) -> NoReturn:
-        """Not offered."""
-        raise NotApplicable("t_test_pairwise is not offered; name the contrasts in t_test.")
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[Label] | None = None,
+    ) -> MultiCompResult:
+        """Compare every pair of levels of a categorical term, with p-values for multiple tests.
+
+        The contrasts are of coefficients, so those of a treatment are log ratios. If the effect
+        has modifiers, they hold where those are 0 or at their reference level.
+
+        Parameters
+        ----------
+        term_name : str
+            A term of `wald_test_terms`, such as the treatment's name.
+        method : str or list of str
+            The correction, as in statsmodels' ``multipletests``; by default Holm-Šidák.
+        alpha : float
+            The significance level for the column ``reject``. The intervals are 95% ones, and are
+            not corrected.
+        factor_labels : list, optional
+            Other names for the levels.
+
+        Returns
+        -------
+        MultiCompResult
+            As in statsmodels, with the tests in ``result_frame``.
+
+        Examples
+        --------
+        >>> titanic_fit.t_test_pairwise("class").result_frame["coef"].round(2).to_dict()
+        {'2nd-1st': 1.38, '3rd-1st': 3.01, '3rd-2nd': 1.63}
+        """
+        names = list(self.params.index)
+        term = find_term(term_name, self._categorical_terms(), names)
+        if factor_labels is not None:
+            if len(factor_labels) != len(term.levels):
+                raise ValueError(f"factor_labels needs a name for each of {listing(term.levels)}.")
+            term = term._replace(levels=list(factor_labels))
+        matrix, labels = pairwise_contrasts(term, names)
+        tests = self.t_test(matrix)
+        frame = tests.summary_frame(labels)
+        pvalues = np.atleast_1d(tests.pvalue)
+        for each in [method] if isinstance(method, str) else method:
+            # A contrast with no p-value still counts among the tests.
+            with np.errstate(divide="ignore"):
+                reject, corrected = multipletests(np.nan_to_num(pvalues, nan=1), alpha, each)[:2]
+            frame[f"pvalue-{each}"] = np.where(np.isnan(pvalues), np.nan, corrected)
+            frame[f"reject-{each}"] = reject
+        return MultiCompResult(
+            result_frame=frame,
+            contrasts=matrix,
+            term=term.name,
+            contrast_labels=labels,
+            term_encoding_matrix=term.coding,
+        )
 
     def _constraints(self, hypotheses: Hypothesis) -> tuple[Array, Array]:
         names = list(self.params.index)

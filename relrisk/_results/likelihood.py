@@ -19,6 +19,9 @@ class LikelihoodResults(Results):
     ----------
     llf, llnull : float
         The log-likelihood, and its maximum with no treatment effect.
+    llr, llr_pvalue : float
+        The likelihood-ratio test of no treatment effect: twice the gap between those two, and its
+        chi-squared tail on as many degrees of freedom as the effect has coefficients.
     aic, bic : float
         Information criteria; NaN with sampling weights.
     """
@@ -33,6 +36,16 @@ class LikelihoodResults(Results):
         if "llnull" not in details:
             details["llnull"] = self._null_maximum()
         return details["llnull"]
+
+    @property
+    def llr(self) -> float:
+        self._require_sampling_model("The likelihood-ratio test (llr)")
+        return max(2 * (self.llf - self.llnull), 0.0)
+
+    @property
+    def llr_pvalue(self) -> float:
+        self._require_sampling_model("The likelihood-ratio test (llr_pvalue)")
+        return float(special.chdtrc(len(self.params.iloc[self._blocks()[0].where]), self.llr))
 
     @property
     def aic(self) -> float:
@@ -113,7 +126,7 @@ class LikelihoodResults(Results):
                 "the likelihood is then not the sampling model. Use Wald's, or the bootstrap."
             )
         if self._fit.estimate.boundary is None and not self.converged:
-            raise ValueError(f"{what} needs the maximum, which this fit did not reach.")
+            raise NotApplicable(f"{what} needs the maximum, which this fit did not reach.")
 
     def _profile(self, gradients: Array, alpha: float) -> Array:
         self._require_sampling_model("A profile likelihood interval")

@@ -8,6 +8,7 @@ import numpy as np
 
 from relrisk._errors import NotApplicable, listing
 from relrisk._results.coefficients import Block
+from relrisk._results.pairwise import CodedTerm
 from relrisk._results.summary import Grid
 from relrisk._study.selection import Selection
 from relrisk._typing import Array
@@ -68,6 +69,9 @@ class Model:
         raise NotImplementedError
 
     def _blocks(self) -> list[Block]:
+        raise NotImplementedError
+
+    def _categorical_terms(self) -> list[CodedTerm]:
         raise NotImplementedError
 
     def _grids(self) -> list[Grid]:

@@ -23,7 +23,9 @@ from relrisk._results import storage
 from relrisk._results.coefficients import Block, coefficient_frame, coefficient_grids
 from relrisk._results.diagnosis import describe_replicates
 from relrisk._results.hypotheses import Hypotheses, quadratic_form
+from relrisk._results.inherited import Expected
 from relrisk._results.model import Model
+from relrisk._results.pairwise import CodedTerm
 from relrisk._results.standardized import LevelRisks
 from relrisk._results.summary import FrameSummary, Grid, Summary, facts_grid
 from relrisk._results.uncertainty import Normal, Sampled, Uncertain
@@ -49,7 +51,7 @@ class Fit:
     details: Any = None  # the estimator's own
 
 
-class Results(Hypotheses, LikelihoodModelResults):
+class Results(Hypotheses, Expected, LikelihoodModelResults):
     """Estimates, with statsmodels' interface.
 
     Attributes
@@ -122,6 +124,10 @@ class Results(Hypotheses, LikelihoodModelResults):
         return len(self.params) - any(name.endswith("Intercept") for name in self._fit.names)
 
     @property
+    def k_constant(self) -> int:
+        return len(self.params) - self.df_model
+
+    @property
     def df_resid(self) -> float:
         return self.nobs - len(self.params)
 
@@ -145,19 +151,13 @@ class Results(Hypotheses, LikelihoodModelResults):
     def normalized_cov_params(self) -> pd.DataFrame:
         return self.cov_params()
 
-    @property
-    def llf(self) -> float:
-        raise self._no_likelihood()
-
-    llnull = aic = bic = llf
-
     def compare_lr_test(self, restricted: "Results") -> tuple[float, float, int]:
         """Not offered, since this estimator maximises no likelihood."""
-        raise self._no_likelihood()
+        raise self._no_likelihood("compare_lr_test")
 
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         """Not offered by this estimator."""
-        raise NotApplicable(f"A fit by {self._fit.estimator} has no risks to predict for each row.")
+        raise self._no_risks("predict")
 
     def check(self) -> pd.DataFrame:
         """Not offered by this estimator. The error says what to use."""
@@ -409,7 +409,7 @@ class Results(Hypotheses, LikelihoodModelResults):
 
     def remove_data(self) -> None:
         """Drop the rows from this result, though not from the model that gave it."""
-        self.__dict__.update(vars(self._stripped(True)))
+        self.__dict__ = vars(self._stripped(True))
 
     @property
     def _sample(self) -> Any:
@@ -444,11 +444,12 @@ class Results(Hypotheses, LikelihoodModelResults):
         draws = self._fit.draws
         return draws if draws is not None and draws.seeds is not None else None
 
-    def _no_likelihood(self) -> NotApplicable:
-        return NotApplicable(
-            f"A fit by {self._fit.estimator} has no maximum likelihood, and so no likelihood-ratio "
-            "test, profile limits or information criteria. Use wald_test, or the result of fit()."
-        )
+    @property
+    def _estimator(self) -> str:
+        return self._fit.estimator
+
+    def _categorical_terms(self) -> list[CodedTerm]:
+        return self.model._categorical_terms()
 
     def _refit(self, sampling: Sampling) -> Refit:
         raise NotApplicable(f"A fit by {self._fit.estimator} has no bootstrap.")
@@ -492,7 +493,7 @@ class Results(Hypotheses, LikelihoodModelResults):
         return []
 
     def _profile(self, gradients: Array, alpha: float) -> Array:
-        raise self._no_likelihood()
+        raise self._no_likelihood('method="profile"')
 
     def _normal(self, gradients: Array) -> Normal:
         estimate = self._fit.estimate
@@ -521,6 +522,9 @@ class Results(Hypotheses, LikelihoodModelResults):
         found = self._normal(matrix @ self._fit.to_named)
         self._flag(found.errors, "contrasts")
         return found
+
+    def _root(self, matrix: Array) -> Array:
+        return matrix @ self._fit.to_named @ self._fit.estimate.root
 
     def _joint(self, matrix: Array, targets: Array) -> tuple[float, int, float]:
         found = self._wald(matrix)

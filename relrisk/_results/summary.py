@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-from relrisk._typing import Name
+from relrisk._typing import Name, Options
 
 _WIDTH = 78
 LATEX = str.maketrans(
@@ -160,6 +160,16 @@ def frame_grid(title: str, frame: pd.DataFrame, digits: int = 4) -> Grid:
     return Grid(title, header, body, frame.index.nlevels)
 
 
+def _as_grid(table: SimpleTable) -> Grid:
+    """A table that statsmodels' own methods have added to a summary."""
+    if isinstance(table, Grid):
+        return table
+    lines = [[str(cell.data).strip() for cell in row] for row in table]
+    if "header" in str(table[0].datatype):
+        return Grid(table.title or "", lines[0], lines[1:])
+    return Grid(table.title or "", [], [line + [""] * (len(line) % 2) for line in lines])
+
+
 class Summary(summary.Summary):
     def __init__(self, tables: Sequence[Grid], notes: Sequence[str] = ()) -> None:
         super().__init__()
@@ -170,22 +180,30 @@ class Summary(summary.Summary):
     def notes(self) -> list[str]:
         return (self.extra_txt or "").splitlines()
 
+    @property
+    def _grids(self) -> list[Grid]:
+        return [_as_grid(table) for table in self.tables]
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add lines after the fit's own notes."""
+        self.extra_txt = "\n".join([*self.notes, *([etext] if isinstance(etext, str) else etext)])
+
     def as_text(self) -> str:
-        natural = (len(table.as_text().splitlines()[1]) for table in self.tables)
+        natural = (len(table.as_text().splitlines()[1]) for table in self._grids)
         width = max(_WIDTH, *natural)
         notes = [textwrap.fill(note, width, break_on_hyphens=False) for note in self.notes]
-        return "\n\n".join([*(table.as_text(width) for table in self.tables), *notes])
+        return "\n\n".join([*(table.as_text(width) for table in self._grids), *notes])
 
     def as_html(self) -> str:
         notes = [f"<p>{escape(note)}</p>" for note in self.notes]
-        return "\n".join([*(table.as_html() for table in self.tables), *notes])
+        return "\n".join([*(table.as_html() for table in self._grids), *notes])
 
     def as_latex(self) -> str:
         notes = [note.translate(LATEX) for note in self.notes]
-        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
+        return "\n\n".join([*(table.as_latex_tabular() for table in self._grids), *notes])
 
     def as_csv(self) -> str:
-        return "\n".join([*(t.as_csv() for t in self.tables), _csv([[x] for x in self.notes])])
+        return "\n".join([*(t.as_csv() for t in self._grids), _csv([[x] for x in self.notes])])
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -196,9 +214,18 @@ class FrameSummary(summary2.Summary):
 
     def __init__(self, shown: Summary, frames: Sequence[pd.DataFrame]) -> None:
         super().__init__()
-        self.shown, self.title, self.extra_txt = shown, shown.tables[0].title, shown.notes
+        self._own, self.title, self.extra_txt = shown.tables, shown.tables[0].title, shown.notes
         for frame in frames:
             self.add_df(frame)
+        self._n_frames = len(frames)
+
+    @property
+    def shown(self) -> Summary:
+        """The fit's own tables, then all that the methods of statsmodels have added."""
+        first, *rest = self._own
+        added = list(zip(self.tables, self.settings, strict=False))[self._n_frames :]
+        grids = [Grid(self.title or "", first.header, first.body), *rest]
+        return Summary(grids + [_added_grid(*each) for each in added], self.extra_txt)
 
     def as_text(self) -> str:
         return self.shown.as_text()
@@ -211,6 +238,18 @@ class FrameSummary(summary2.Summary):
 
     def as_csv(self) -> str:
         return self.shown.as_csv()
+
+
+def _added_grid(frame: pd.DataFrame, settings: Options) -> Grid:
+    def text(value: object) -> str:
+        return settings["float_format"] % value if isinstance(value, float) else str(value)
+
+    lines = [list(map(text, line)) for line in [frame.columns, *frame.astype(object).to_numpy()]]
+    if settings["index"]:
+        lines = [[str(label), *line] for label, line in zip(["", *frame.index], lines, strict=True)]
+    if settings["header"]:
+        return Grid("", lines[0], lines[1:], settings["index"])
+    return Grid("", [], [line + [""] * (len(line) % 2) for line in lines[1:]])
 
 
 class Summarized:

@@ -27,6 +27,7 @@ from relrisk._odds_product.estimators.mixed.fit import fit_mixed
 from relrisk._odds_product.estimators.mixed.results import MixedResults
 from relrisk._results.coefficients import Block
 from relrisk._results.model import M, Model
+from relrisk._results.pairwise import CodedTerm, categorical_terms
 from relrisk._results.precision import conclude
 from relrisk._study.arrays import Assembly
 from relrisk._study.options import RowOptions
@@ -233,19 +234,32 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         ).T
 
     def predict(
-        self, params: ArrayLike, data: TableLike | None = None, which: str = "risk"
+        self,
+        params: ArrayLike,
+        data: TableLike | None = None,
+        which: str = "risk",
+        *,
+        exog: TableLike | None = None,
     ) -> pd.Series | pd.DataFrame:
         """What a result's `predict` gives, at any coefficients."""
         working = self._working(params)
         estimate = Estimate(working, np.zeros((len(working), 0)), True, 0)
         fit = named_fit(self._sample, "given coefficients", estimate, Covariance("none", None))
-        return MaximumLikelihoodResults(self, fit).predict(data, which)
+        return MaximumLikelihoodResults(self, fit).predict(data, which, exog=exog)
 
     def hessian_factor(self, *args: object, **kwargs: object) -> NoReturn:
         """Not offered."""
         raise NotApplicable(
-            "A row has several linear predictors, so its Hessian has no one factor."
+            "hessian_factor is not offered: a row has several linear predictors. Use hessian."
         )
+
+    def expandparams(self, params: ArrayLike) -> NoReturn:
+        """Not offered."""
+        raise NotApplicable("expandparams is not offered, since no coefficient can be held fixed.")
+
+    def reduceparams(self, params: ArrayLike) -> NoReturn:
+        """Not offered."""
+        raise NotApplicable("reduceparams is not offered, since no coefficient can be held fixed.")
 
     def initialize(self) -> None:
         """Does nothing: a model is ready when it is made."""
@@ -306,6 +320,24 @@ class OddsProductModel(Model, GenericLikelihoodModel):
             *self._selection.facts(),
             ("Events", f"{self._sample.counts[:, 1].sum():,.0f}"),
         ]
+
+    def _categorical_terms(self) -> list[CodedTerm]:
+        spec = self._sample.spec
+        treatment, effect = spec.treatment, spec.effect
+        terms = list(categorical_terms(spec.nuisance, "nuisance:"))
+        own = [i for i, term in enumerate(effect.terms) if term == treatment.name]
+        names = [effect.names[i] for i in own]
+        if own and not treatment.is_dose:
+            coding = np.insert(effect.loads[:, own], treatment.baseline, 0, axis=0)
+            terms.insert(0, CodedTerm(treatment.name, treatment.cell_names(), names, coding))
+        # A modifier of an effect that has one coefficient in each of its subgroups.
+        for prefix in dict.fromkeys([*names, treatment.name]):
+            for term in categorical_terms(effect.design, f"{prefix}:"):
+                if term.coefficients[0] in effect.names:
+                    name = effect.terms[effect.names.index(term.coefficients[0])]
+                    alone = effect.terms.count(name) == len(term.coefficients)
+                    terms.append(term._replace(name=name) if alone else term)
+        return terms
 
     def _blocks(self) -> list[Block]:
         spec = self._sample.spec

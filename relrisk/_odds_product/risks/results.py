@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from relrisk._errors import check_choice, check_fraction
+from relrisk._errors import NotApplicable, check_choice, check_fraction
 from relrisk._formulas.treatment import Levels
 from relrisk._inference.confinement import Regressors
 from relrisk._inference.covariance import LEVERAGED
@@ -28,10 +28,10 @@ from relrisk._odds_product.risks.prediction import (
     predict_partition,
 )
 from relrisk._odds_product.risks.quantities import Quantity, linear_columns
+from relrisk._odds_product.risks.residuals import ResidualResults
 from relrisk._odds_product.risks.standard_population import read_population
 from relrisk._results.coefficients import difference_grids
 from relrisk._results.meaning import describe
-from relrisk._results.results import Results
 from relrisk._results.standardized import LevelRisks, Standardized, crossed_index, standardized
 from relrisk._results.summary import Grid
 from relrisk._results.uncertainty import BACK, Joint, Normal, Sampled, as_table, table_columns
@@ -43,7 +43,7 @@ _MOST_DRAWS = 4_000  # of a posterior, for work that visits every row
 _MOST_AVERAGES = 5_000
 
 
-class RiskResults(Results):
+class RiskResults(ResidualResults):
     """The fit of an odds-product model, by any estimator."""
 
     _sample: Sample
@@ -105,7 +105,12 @@ class RiskResults(Results):
         return self._conditional("difference", at, levels, alpha, method)
 
     def predict(
-        self, data: TableLike | None = None, which: str = "risk", *, levels: Chosen = None
+        self,
+        data: TableLike | None = None,
+        which: str = "risk",
+        *,
+        levels: Chosen = None,
+        exog: TableLike | None = None,
     ) -> pd.Series | pd.DataFrame:
         """Risks or relative risks in each row.
 
@@ -118,6 +123,8 @@ class RiskResults(Results):
             relative to the reference.
         levels : list, or mapping by treatment, optional
             The levels or doses for the last two.
+        exog : table, optional
+            `data`, under the name that statsmodels gives it.
 
         Returns
         -------
@@ -130,6 +137,7 @@ class RiskResults(Results):
         class   1st   2nd   3rd
         0      0.03  0.11  0.56
         """
+        data = _new_table(data, exog)
         quantity, labels = self._quantity_for(which, levels)
         params, selection = self._fit.estimate.params, self._sample.selection
         if is_dask(data) or (data is None and selection.is_distributed):
@@ -165,6 +173,7 @@ class RiskResults(Results):
         *,
         levels: Chosen = None,
         alpha: float = 0.05,
+        exog: TableLike | None = None,
     ) -> Prediction:
         """`predict`, with standard errors and with intervals that stay in range.
 
@@ -180,7 +189,7 @@ class RiskResults(Results):
            estimate  std_err  lower  upper
         0     0.033    0.015  0.014  0.078
         """
-        if is_dask(data):
+        if is_dask(data := _new_table(data, exog)):
             raise ValueError("get_prediction is not offered for a Dask table; use predict.")
         quantity, labels = self._quantity_for(which, levels)
         rows, layout = self._prediction_rows(data, quantity, labels)
@@ -198,7 +207,11 @@ class RiskResults(Results):
     @property
     def fittedvalues(self) -> pd.Series:
         """The risk in each fitted row."""
-        return self.predict()
+        self._sample.selection.parts("fittedvalues")
+        try:
+            return self.predict()
+        except NotApplicable:
+            raise self._no_risks("fittedvalues") from None
 
     def standardize(
         self,
@@ -439,6 +452,12 @@ class RiskResults(Results):
         assert sampling is not None
         factors = (sampling.resample(rows, np.random.default_rng(s)) for s in draws.seeds.tolist())
         return (replace(rows, weight=rows.weights * factor) for factor in factors)
+
+
+def _new_table(data: TableLike | None, exog: TableLike | None) -> TableLike | None:
+    if data is not None and exog is not None:
+        raise ValueError("Give the new rows once: as data=, or as exog=.")
+    return exog if data is None else data
 
 
 def _thinned(draws: Draws) -> Draws:

@@ -14,6 +14,7 @@ from relrisk._records import record
 from relrisk._results.coefficients import Block
 from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.model import Model
+from relrisk._results.pairwise import CodedTerm, categorical_terms
 from relrisk._results.precision import conclude
 from relrisk._results.results import Fit
 from relrisk._stratified.conditional_logit.maximum import estimate_conditional
@@ -248,6 +249,9 @@ class ConditionalLogit(Model):
             ("Sets of identical members", f"{sample.n_uniform:,}"),
         ]
         return facts + [("Absorbed by the sets", term) for term in sample.absorbed]
+
+    def _categorical_terms(self) -> list[CodedTerm]:
+        return list(categorical_terms(self._sample.design))
 
     def _blocks(self) -> list[Block]:
         return [Block("Log odds ratio", slice(None), "Odds ratio")]

@@ -1,7 +1,6 @@
 """The results of a conditional logistic regression."""
 
 from functools import partial
-from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -56,16 +55,21 @@ class ConditionalLogitResults(LikelihoodResults):
         table = effect_table(found, self.params.index, "ratio", alpha)
         return describe(table, "odds_ratio", **self._about)
 
-    def predict(self, *args: object, **kwargs: object) -> NoReturn:
-        """Not offered."""
-        raise NotApplicable(
-            "A conditional likelihood leaves each set's baseline risk unknown, so it predicts no "
-            "risks. Use odds_ratios(), or t_test for a combination of the coefficients."
-        )
+    @property
+    def deviance(self) -> float:
+        """Minus twice the conditional log-likelihood."""
+        return -2 * self.llf
 
     @property
     def df_model(self) -> int:
         return len(self.params)
+
+    def _no_risks(self, name: str) -> NotApplicable:
+        return NotApplicable(
+            f"{name} is not offered: a conditional likelihood leaves each set's baseline risk "
+            "unknown, so it predicts no risks. Use odds_ratios(), or t_test for a combination of "
+            "the coefficients."
+        )
 
     def _objective(self) -> Conditional:
         return self._sample.likelihood

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -80,6 +80,16 @@ class MixedResults(MaximumLikelihoodResults):
     def random_effects(self) -> pd.DataFrame:
         studies = self._studies
         return pd.DataFrame(studies.means / studies.units, studies.labels, list(studies.names))
+
+    @property
+    def llr_pvalue(self) -> float:
+        if self._studies.names != ("nuisance",):
+            raise NotApplicable(
+                "llr_pvalue is not offered with a random effect of the treatment: no effect means "
+                "τ = 0, the edge of its range, so llr is not chi-squared. Use wald_test for the "
+                "mean effect, and tau_conf_int() for its spread."
+            )
+        return super().llr_pvalue
 
     def tau_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Likelihood-ratio limits for `tau`, in the columns ``lower`` and ``upper``.
@@ -188,6 +198,12 @@ class MixedResults(MaximumLikelihoodResults):
         """What each random intercept adds to each level's effect."""
         contrasts = shown.positions[:, shown.others] - shown.positions[:, [shown.reference]]
         return contrasts.T @ self._studies.loads[: len(contrasts)]
+
+    def _residuals(self, name: str) -> NoReturn:
+        raise NotApplicable(
+            f"{name} is not offered after fit_mixed, whose fitted risks are those of the mean "
+            "study. Use random_effects, or llf to compare fits."
+        )
 
     def _by_study(self) -> Likelihood:
         self._sample.selection.table("This")
