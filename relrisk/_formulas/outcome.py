@@ -61,10 +61,7 @@ def read_outcome(
     name = expression.label
     if found.counts is None:
         raise ValueError(f"The outcome {name} has several columns; write cases + noncases.")
-    read, spellings = meanings(found.values), {}
-    for value in found.values:
-        whole = int(value) if isinstance(value, float) and value.is_integer() else value
-        spellings.setdefault(read[value], whole)
+    read, spellings = meanings(found.values), first_spellings(found)
     if event is None or len(spellings) > 2:
         _refuse_proportions(expression, found, trials)
     if len(spellings) != 2 or not found.complete:
@@ -78,9 +75,7 @@ def read_outcome(
             f"The outcome {name!r} has the values {found.describe()}, and it is not evident which "
             f"is the event. Pass event={found.values[0]!r} or event={found.values[-1]!r}."
         )
-    key = 1 if event is None else None
-    if event is not None and not pd.api.types.is_list_like(event):
-        key = meanings([*found.values, plain_label(event)])[plain_label(event)]
+    key = 1 if event is None else meaning_among(found, event)
     if key not in spellings:
         raise ValueError(
             f"event={event!r} is not a value of {name!r}, which has {found.describe()}."
@@ -88,6 +83,22 @@ def read_outcome(
         )
     chosen = spellings.pop(key)
     return Outcome((expression,), (*spellings.values(), chosen), tuple(found.values))
+
+
+def first_spellings(found: ValueCounts) -> dict[Label, Label]:
+    """The first label that has each meaning."""
+    spellings: dict[Label, Label] = {}
+    for value, key in meanings(found.values).items():
+        whole = int(value) if isinstance(value, float) and value.is_integer() else value
+        spellings.setdefault(key, whole)
+    return spellings
+
+
+def meaning_among(found: ValueCounts, label: Label) -> Label:
+    """Of a label that the user names; None if it is not one label."""
+    if pd.api.types.is_list_like(label):
+        return None
+    return meanings([*found.values, plain_label(label)])[plain_label(label)]
 
 
 def _refuse_proportions(expression: Expression, found: ValueCounts, trials: Name) -> None:

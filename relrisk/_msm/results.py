@@ -230,7 +230,7 @@ def _warn_of_impossible(labels: pd.Index, risks: Joint) -> None:
 
 
 def _refit(weighting: Weighting, rows: Rows, drawn: Array) -> Array | None:
-    found = weighting.solve(replace(rows, weight=rows.weights * drawn))
+    found = weighting.solve(rows.scaled(drawn))
     return found.params if found.converged else None
 
 

@@ -13,12 +13,16 @@ import pandas as pd
 from relrisk._errors import listing
 from relrisk._formulas.design import Design, new_reader
 from relrisk._formulas.outcome import Outcome
-from relrisk._formulas.treatment import labelled
+from relrisk._formulas.treatment import Treatment, labelled
+from relrisk._formulas.treatment_coding import MOST_DOSES
 from relrisk._msm.spec import Exposure, MSMSpec
 from relrisk._msm.weighting import Period, Regimes, Weighting
 from relrisk._numerics.basis import gram_roots, orthonormalize, own_basis
 from relrisk._numerics.rows import Rows
 from relrisk._records import record
+from relrisk._study.followup import Horizon
+from relrisk._study.losses.outcome import PartialOutcome
+from relrisk._study.losses.weighing import Weigher, fit_weights, weigh_study
 from relrisk._study.selection import Selection, row_weights
 from relrisk._tables.columns import read_column
 from relrisk._tables.partitions import InMemory
@@ -51,8 +55,22 @@ class MSMSample:
         return self.selection.table("This")
 
     @cached_property
+    def strata(self) -> Treatment:
+        """The regimes that were followed, each with its own curve of censoring if they are few."""
+        treatments = tuple(each.treatment for each in self.structure.exposures)
+        if len(treatments) > 1 and math.prod(len(t.levels) for t in treatments) > MOST_DOSES:
+            return Treatment(treatments, None)
+        cells = map(tuple, self.regimes().T.tolist())
+        codes = np.ravel_multi_index(tuple(self.treated), [len(t.levels) for t in treatments])
+        return Treatment(treatments, tuple(itertools.compress(cells, np.bincount(codes))))
+
+    @cached_property
+    def weigher(self) -> Weigher:
+        return fit_weights(self.outcome, self.strata, self.selection)
+
+    @cached_property
     def rows(self) -> Rows:
-        rows = _named_rows(self.structure, self.selection)
+        rows = self.weigher(self.table, _named_rows(self.structure, self.selection))
         return replace(rows, designs=(self.whitener @ rows.designs[0],))
 
     @cached_property
@@ -75,6 +93,11 @@ class MSMSample:
 
     def detached(self, remove_data: bool = False) -> "MSMSample":
         return replace(self, selection=self.selection.detached(remove_data))
+
+    def at_horizon(self, horizon: Horizon) -> "MSMSample":
+        assert isinstance(self.outcome, PartialOutcome)
+        structure = replace(self.structure, outcome=self.outcome.at(horizon))
+        return make_msm_sample(structure, self.selection)
 
     def regimes(self, chosen: Iterable[Any] | None = None) -> Array:
         """Codes, a line for each period: of all the regimes, or of those that the user names."""
@@ -186,6 +209,9 @@ def make_msm_sample(structure: MSMSpec, selection: Selection) -> MSMSample:
     sample = MSMSample(
         structure, selection, whitener, (np.where(np.abs(unseen) > 1e-9, unseen, 0) / lengths).T
     )
+    weigher, selection = weigh_study(structure.outcome, sample.strata, selection)
+    sample = replace(sample, selection=selection)
+    vars(sample)["weigher"] = weigher
     if len(unseen):  # fine if it is for want of some regime, which the fit will name
         everything = structure.design.build(sample.under(sample.regimes()))
         own_basis(everything, Rows((), np.zeros(everything.shape[1])), names)

@@ -106,22 +106,23 @@ class Weighting:
         denominators = [_fit(rows, period, period.design) for period in self.periods]
         numerators = [_fit(rows, period, period.numerator) for period in self.periods]
         weights = self._weights(rows, denominators, numerators)
-        observed = design * (weights.used * rows.outcome)
+        used = rows.if_seen(weights.used)
+        observed = design * (used * rows.outcome)
         if self.regimes is None:
-            objective = _Canonical(self.link, observed @ sampling, design, weights.used * sampling)
+            objective = _Canonical(self.link, observed @ sampling, design, used * sampling)
         else:
             shares = self._regime_shares(numerators)
             totals = shares * (sampling if shares.shape[1] > 1 else sampling.sum())
             at_regimes = self.regimes.design.reshape(len(design), -1)
             objective = _Canonical(self.link, observed @ sampling, at_regimes, totals.ravel())
-        risk = (weights.used * sampling) @ rows.outcome / (weights.used @ sampling)
+        risk = (used * sampling) @ rows.outcome / (used @ sampling)
         start = {"log": np.log(risk), "identity": risk, "logit": special.logit(risk)}[self.link]
         found = maximize(objective, design @ sampling / sampling.sum() * start)
 
         with np.errstate(all="ignore"):
             fitted = objective.design * LINKS[self.link](found.params @ objective.design)[1]
         if self.regimes is None:
-            equations = weighted = observed - fitted * weights.used
+            equations = weighted = observed - fitted * used
         else:
             fitted = fitted.reshape(self.regimes.design.shape)
             equations, weighted = observed - (fitted * shares).sum(axis=1), observed
@@ -135,6 +136,9 @@ class Weighting:
                     at_regimes = fitted.reshape(len(design), -1) * objective.weights
                     derivative -= at_regimes @ model.scores(self.regimes.numerators[i]).T
                 stacked += derivative @ model.bread @ scores
+        if rows.losses is not None:
+            carried = replace(rows, designs=(weighted,))
+            stacked += rows.losses.term(carried, lambda block: block.designs[0])(carried)
         flat = flat_directions(equations * sampling @ equations.T)
         boundary = Boundary(flat, flat[:, :0], flat[:, :0]) if flat.size else None
         finished = all(each[0].finished for each in denominators + numerators if each)

@@ -1,6 +1,6 @@
 """The step that every formula entry takes from its variables to its rows and their coding."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -21,6 +21,8 @@ from relrisk._formulas.syntax import Term
 from relrisk._formulas.treatment import Treatment
 from relrisk._formulas.treatment_coding import MOST_LEVELS, Coding
 from relrisk._formulas.variables import Variables
+from relrisk._study.losses.outcome import read_status
+from relrisk._study.losses.reading import read_loss_terms, warn_of_times_as_counts
 from relrisk._study.options import RowOptions
 from relrisk._study.selection import Census, Selection
 from relrisk._tables.data_source import DataSource
@@ -75,38 +77,53 @@ def read_study(
     `treatment` is the codes of its variables, and `required` names further columns.
     """
     source, sampling = variables.source, options.sampling
-    reader = _reader(variables, options, treatment, required)
+    losses = read_loss_terms(variables, options.followup, options.observed)
+    reader = _reader(variables, options, treatment, required, losses.time)
     census, tables = _count_rows(source, reader, source.parts(reader.names).map(reader.read))
-    known = _measured(reader, tables)
-    rows = {code: known if code in treatment else tables for code in variables.expressions}
+    # The columns that a variable needs, where rows are kept without them.
+    needs = dict.fromkeys(treatment, reader.exposure if reader.design is not None else ())
+    if options.observed is not None:
+        needs[variables.outcome[0]] = _outcome_columns(variables, losses.time)
+    present = {names: _measured(names, tables) for names in {(), *needs.values()}}
+    rows = {code: present[needs.get(code, ())] for code in variables.expressions}
     expressions = {
         code: each if each.is_column else each.learn(rows[code])
         for code, each in variables.expressions.items()
     }
-    tallies = _count_values(expressions, variables.outcome, treatment, reader, tables)
-    outcome = _outcome(
-        [expressions[c] for c in variables.outcome],
-        tallies,
-        tables,
-        options.event,
-        reader.counts or reader.weights,
-    )
+    tallies = _count_values(expressions, variables.outcome, treatment, needs, tables)
+    left = [expressions[code] for code in variables.outcome]
+    outcome: Outcome
+    if options.followup is None:
+        outcome = _outcome(left, tallies, tables, options.event, reader.counts or reader.weights)
+    else:
+        found = tallies[left[0].code]
+        outcome = read_status(left[0], found, options.event, options.followup, losses.time)
     drawn = design = None
     if sampling is not None:
         tables, drawn, design = sampling._apply(source, reader, tables, outcome)
         census = replace(census, weight=census.weight or sum(x[4] for x in tables.scan(_count)))
     selection = Selection(census, tables, drawn, source, reader, design)
-    return Study(outcome, selection, expressions, tallies, known, variables.names)
+    known = rows[treatment[0]] if treatment else tables
+    study = Study(outcome, selection, expressions, tallies, known, variables.names)
+    return replace(study, outcome=losses.coded(outcome, study.covariates))
 
 
 def _reader(
-    variables: Variables, options: RowOptions, treatment: Sequence[str], required: Sequence[Name]
+    variables: Variables,
+    options: RowOptions,
+    treatment: Sequence[str],
+    required: Sequence[Name],
+    time: Name,
 ) -> Reader:
     source, expressions = variables.source, variables.expressions
     outcome = Outcome(tuple(expressions[code] for code in variables.outcome))
+    plain, own = reader_of(list(expressions.values())), _outcome_columns(variables, time)
+    others = (e for c, e in expressions.items() if c not in (*treatment, *variables.outcome))
+    needed = options.observed is None
     return replace(
-        reader_of(list(expressions.values())),
-        required=(*required_by(e for c, e in expressions.items() if c not in treatment), *required),
+        plain,
+        required=tuple(dict.fromkeys([*own * needed, *required_by(others), *required])),
+        carried=plain.carried + own * (not needed),
         exposure=required_by(expressions[code] for code in treatment),
         weights=source.add("weights", getattr(options.sampling, "weights", options.weights)),
         counts=source.add("freq_weights", options.freq_weights),
@@ -114,7 +131,13 @@ def _reader(
         design=source.add("design", options.design),
         missing=options.missing,
         grouped=outcome.counts if outcome.grouped else None,
+        time=time,
     )
+
+
+def _outcome_columns(variables: Variables, time: Name) -> tuple[Name, ...]:
+    columns = required_by(variables.expressions[code] for code in variables.outcome)
+    return columns if time is None else (*columns, time)
 
 
 def _outcome(
@@ -131,15 +154,16 @@ def _outcome(
     for expression, cases in zip(expressions, (True, False), strict=True):
         if not any(tables.scan(partial(lambda cases, table: cases in table.event, cases))):
             raise ValueError(f"{expression.label!r} is 0 in every row, so risks cannot differ.")
+    warn_of_times_as_counts(Outcome(tuple(expressions)), tables)
     return Outcome(tuple(expressions))
 
 
-def _measured(reader: Reader, tables: Partitions) -> Partitions:
-    if reader.design is None:
+def _measured(names: Sequence[Name], tables: Partitions) -> Partitions:
+    if not names:
         return tables
-    tables = tables.map(partial(measured, reader.exposure))
+    tables = tables.map(partial(measured, names))
     if not any(sizes := tables.scan(len)):
-        raise ValueError(f"{listing(reader.exposure)} is missing in every row.")
+        raise ValueError(f"{listing(names)} is missing in every row.")
     return tables.only([size > 0 for size in sizes])
 
 
@@ -171,7 +195,7 @@ def _count_values(
     expressions: dict[str, Expression],
     outcome: Term,
     treatment: Sequence[str],
-    reader: Reader,
+    needs: Mapping[str, Sequence[Name]],
     tables: Partitions,
 ) -> dict[str, ValueCounts]:
     most = {
@@ -179,8 +203,7 @@ def _count_values(
         for code, each in expressions.items()
         if code not in outcome or len(outcome) == 1
     }
-    exposure = reader.exposure if reader.design is not None else ()
-    jobs = [(expressions[code], most[code], exposure * (code in treatment)) for code in most]
+    jobs = [(expressions[code], most[code], needs.get(code, ())) for code in most]
     found = zip(most, zip(*tables.scan(partial(_tallies, jobs)), strict=True), strict=True)
     return {code: merge([each for each in parts if each], most[code]) for code, parts in found}
 

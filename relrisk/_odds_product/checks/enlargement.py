@@ -126,13 +126,13 @@ def unchanged(sample: Sample) -> Enlarged:
 
 def enlarge(sample: Sample, candidates: Sequence[Candidate]) -> Enlarged:
     """The terms come last in their blocks, in this order."""
-    spec, selection, effect = sample.spec, sample.selection, sample.spec.effect
+    spec, effect = sample.spec, sample.spec.effect
     blocks = [[each for each in candidates if each.block == block] for block in range(3)]
     design = _widened(effect.design, blocks[EFFECT])
     wide = replace(
         spec, effect=replace(effect, design=design), nuisance=_widened(spec.nuisance, blocks[1])
     )
-    raw = selection.parts("check()").map(partial(wide.rows, selection.census))
+    raw = sample.named_rows(wide, "check()")
     roots = mean_square_roots(raw.scan(gram_roots))
     loadings, owners = [], []
     for root, loading, own in zip(roots, spec.loadings(), blocks, strict=False):
@@ -147,7 +147,8 @@ def enlarge(sample: Sample, candidates: Sequence[Candidate]) -> Enlarged:
     )
     basis = find_basis(roots, loadings, [str(owner and owner.code) for owner in owners])
     larger = replace(sample, spec=replace(wide, effect=effect), basis=basis)
-    vars(larger)["rows"] = raw.map(partial(whitened, basis)).rows()
+    rows = sample.weigher.whole(raw.map(partial(whitened, basis)).rows())
+    vars(larger).update(rows=rows, weigher=sample.weigher)
     return Enlarged(larger, owners)
 
 

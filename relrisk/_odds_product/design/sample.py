@@ -68,6 +68,11 @@ class Sample:
     def arrays(self, table: Table) -> Rows:
         return _arrays(self.spec, self.selection.census, self.weigher, self.basis, table)
 
+    def named_rows(self, spec: Spec, what: str) -> Partitions:
+        """The same rows under other formulas, with their designs as they are named."""
+        parts = self.selection.parts(what)
+        return parts.map(partial(_named_rows, spec, self.selection.census, self.weigher))
+
     def at_horizon(self, horizon: Horizon) -> "Sample":
         assert isinstance(self.outcome, PartialOutcome)
         spec = replace(self.spec, outcome=self.outcome.at(horizon))

@@ -8,7 +8,7 @@ from relrisk._inference.covariance import Covariance, matrix_root
 from relrisk._inference.design_variance import Scores
 from relrisk._inference.estimate import Estimate
 from relrisk._numerics.likelihood import chain_rows, chain_total
-from relrisk._numerics.rows import CASE_CONTROL, Rows, group_totals
+from relrisk._numerics.rows import CASE_CONTROL, Rows, group_totals, with_losses
 from relrisk._odds_product.risks.quantities import Quantity
 from relrisk._typing import Array, Totals
 
@@ -35,8 +35,8 @@ class Averages:
         def work(block: Rows) -> Totals:
             values, gradient = quantity.evaluate(params, block, True)
             designs, spread = quantity.slopes(block, len(params))
-            if block.weight is not None or block.kind is not None:
-                gradient = gradient * block.population_weights
+            if block.weight is not None or block.kind is not None or block.seen is not None:
+                gradient = gradient * self._weights(block)
             if block.group is None:
                 slopes = np.array([chain_total(designs, quantity.widths, g) for g in gradient])[
                     None
@@ -52,6 +52,8 @@ class Averages:
         if not sizes.all():
             raise ValueError(
                 "A subgroup has only case-control rows, which stand for no population."
+                if rows.losses is None
+                else "Nobody's outcome is known in one of the subgroups. Merge it with another."
             )
         gradients = (gradients / sizes[:, None]).reshape(-1, len(params))
         return (totals[:, 1:] / sizes).ravel(), gradients, sizes[:, 0]
@@ -71,6 +73,7 @@ class Averages:
             group = np.zeros(1, int) if block.group is None else block.group
             values = (self.quantity.evaluate(params, block)[0] - centres[:, group]) / sizes[group]
             values = values if block.kind is None else values * (block.kind != CASE_CONTROL)
+            values = block.if_seen(values) if self.quantity.needs_outcome else values
             if block.group is None:
                 return values
             return (values * (np.arange(n_groups)[:, None, None] == group)).reshape(len(means), -1)
@@ -83,8 +86,9 @@ class Averages:
         through = gradients @ estimate.bread
         # CR2 corrects the scores alone, and a mean of covariates needs the factor G/(G − 1).
         gain = np.sqrt(1 + 1 / covariance.df) if covariance.kind == "CR2" else 1
+        mean = with_losses(rows, own) if self.quantity.needs_outcome else own
         variance = covariance.sampling.variance(
-            rows, lambda b: through @ scores(b) + gain * own(b), width
+            rows, lambda b: through @ scores(b) + gain * mean(b), width
         )
         return means, gradients, matrix_root(covariance.factor * variance)
 
@@ -92,9 +96,13 @@ class Averages:
     def _width(self) -> int:
         return len(self.quantity) * sum(self.quantity.widths) + len(self.quantity.spread)
 
+    def _weights(self, rows: Rows) -> Array:
+        weights = rows.population_weights
+        return rows.if_seen(weights) if self.quantity.needs_outcome else weights
+
     def _totals(self, rows: Rows, values: Array) -> Array:
         """A line for each subgroup: its weight, then its weighted totals."""
-        weights = rows.population_weights
+        weights = self._weights(rows)
         if rows.group is None:
             return np.append(weights.sum(), values @ weights)[None]
         return group_totals(np.vstack([weights, values * weights]), rows.group, self.n_groups).T

@@ -9,6 +9,7 @@ from relrisk._formulas.design import columns_of
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.risks.quantities import Quantity
+from relrisk._study.losses.outcome import PartialOutcome
 from relrisk._tables.groups import read_groups
 from relrisk._tables.opening import open_source
 from relrisk._tables.partitions import in_memory
@@ -27,6 +28,12 @@ def read_population(
         weights=source.add("weights", weights),
         design=spec.design if spec.design in source else None,
     )
+    if quantity.needs_outcome and isinstance(spec.outcome, PartialOutcome):
+        raise ValueError(
+            "A doubly robust fit standardizes the outcomes of the rows in data=, which with "
+            "followup= or observed= would need weights of their own. Leave data= out, or use the "
+            "result of fit()."
+        )
     if quantity.needs_outcome:
         required = (*reader.required, *columns_of(spec.outcome.expressions))
         grouped = spec.outcome.counts if spec.outcome.grouped else None

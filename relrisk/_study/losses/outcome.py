@@ -1,7 +1,8 @@
 """An outcome that is not known in every row, and how its labels and times are read."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,10 @@ import pandas as pd
 from relrisk._errors import listing, nearest
 from relrisk._formulas.design import Design
 from relrisk._formulas.expressions import Expression
-from relrisk._formulas.outcome import Outcome, read_outcome
+from relrisk._formulas.outcome import Outcome, first_spellings, meaning_among, read_outcome
 from relrisk._records import record
 from relrisk._study.followup import Followup, Horizon, in_days, read_horizon
-from relrisk._tables.columns import meaning
+from relrisk._tables.labels import meanings
 from relrisk._tables.table import Table
 from relrisk._tables.value_counts import ValueCounts
 from relrisk._typing import Array, Label, Name
@@ -103,7 +104,7 @@ class PartialOutcome(Outcome):
     @property
     def columns(self) -> tuple[Name, ...]:
         """Those that a row needs, for its outcome to be observed."""
-        return (*self.expressions[0].columns, *([self.timing.column] if self.timing else []))
+        return (*self.expressions[0].required, *([self.timing.column] if self.timing else []))
 
     def values(self, table: Table) -> Array:
         return (self.states(table)[0] == EVENT).astype(float)
@@ -114,16 +115,17 @@ class PartialOutcome(Outcome):
         states, times = np.full(len(table), MISSING, np.int8), np.full(len(table), -1.0)
         if not present.any():
             return states, times
-        known = replace(table, columns={name: table.columns[name] for name in self.columns})
+        names = {*self.columns, *self.expressions[0].columns}
+        known = replace(table, columns={name: table.columns[name] for name in names})
         known, timing = known.where(present), self.timing
         where = slice(None) if len(known) == len(table) else present
-        status = self.expressions[0].evaluate(known)
         if timing is None:
-            states[where] = np.where(status.recoded(self.labels, meaning), EVENT, FOLLOWED)
+            states[where] = np.where(super().values(known), EVENT, FOLLOWED)
             return states, times
         kinds = [EVENT, *[COMPETING] * len(timing.competing), *[CENSORED] * len(timing.censored)]
         labels = (self.labels[1], *timing.competing, *timing.censored)
-        own = np.array(kinds, np.int8).take(status.recoded(labels, meaning))
+        status = self.expressions[0].evaluate(known).by_meaning(labels, self.spellings)
+        own = np.array(kinds, np.int8).take(status)
         time = timing.times(known)
         own[(time > timing.horizon) | (time == timing.horizon) & (own == CENSORED)] = FOLLOWED
         states[where], times[where] = own, time
@@ -142,8 +144,8 @@ def sampled_cases(outcome: Outcome, table: Table) -> Array:
     if not isinstance(outcome, PartialOutcome):
         return outcome.values(table)
     codes, labels = outcome.expressions[0].evaluate(table).coded()
-    event = meaning(outcome.labels[1])
-    return np.array([float(meaning(label) == event) for label in labels.tolist()]).take(codes)
+    read = meanings([*outcome.spellings, *labels.tolist()])
+    return np.array([float(read[x] == read[outcome.labels[1]]) for x in labels.tolist()])[codes]
 
 
 def read_status(
@@ -151,10 +153,7 @@ def read_status(
 ) -> PartialOutcome:
     """Sort the status's labels into the event, censoring, and competing events."""
     name = expression.label
-    spellings: dict[Label, Label] = {}
-    for value in found.values:
-        whole = int(value) if isinstance(value, float) and value.is_integer() else value
-        spellings.setdefault(meaning(value), whole)
+    spellings = first_spellings(found)
     if not found.complete or not 0 < len(spellings) <= _MOST_STATUSES:
         raise ValueError(
             f"With followup=, the outcome is each person's status when follow-up ended, but "
@@ -163,17 +162,18 @@ def read_status(
         )
 
     def find(role: str, label: Label) -> Label:
-        if pd.api.types.is_list_like(label) or meaning(label) not in spellings:
+        if (key := meaning_among(found, label)) not in spellings:
             raise ValueError(
                 f"{role}={label!r} is not a value of {name!r}, which has (with counts) "
                 f"{found.describe()}.{nearest(label, found.values)} Name one of those"
                 f"{', or pass censored=[] if nobody was censored' * (role == 'censored')}."
             )
-        return spellings[meaning(label)]
+        return spellings[key]
 
     given = followup.censored
-    several = given if pd.api.types.is_list_like(given) else [] if given is None else [given]
-    censored = list(dict.fromkeys(find("censored", label) for label in several))  # type: ignore[union-attr]
+    listed = isinstance(given, Iterable) and not isinstance(given, str | bytes)
+    several = list(cast(Iterable[Label], given)) if listed else [] if given is None else [given]
+    censored = list(dict.fromkeys(find("censored", label) for label in several))
     others = [label for label in spellings.values() if label not in censored]
     if event is not None:
         chosen = find("event", event)
@@ -200,7 +200,9 @@ def read_status(
             )
         censored, competing = competing, []
     timing = Timing(time, *read_horizon(followup.horizon), tuple(censored), tuple(competing))
-    return PartialOutcome((expression,), ([*censored, *competing, None][0], chosen), timing)
+    return PartialOutcome(
+        (expression,), ([*censored, *competing, None][0], chosen), tuple(found.values), timing
+    )
 
 
 def _undecided(name: str, found: ValueCounts, others: Sequence[Label], both: bool) -> ValueError:

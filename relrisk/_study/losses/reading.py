@@ -40,7 +40,7 @@ class LossTerms:
         if not isinstance(outcome, PartialOutcome):
             if self.observed is None:
                 return outcome
-            outcome = PartialOutcome(outcome.expressions, outcome.labels)
+            outcome = PartialOutcome(outcome.expressions, outcome.labels, outcome.spellings)
         return replace(outcome, censoring=design(self.censoring), observed=design(self.observed))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from relrisk._errors import CHECKING
 from relrisk._inference.covariance import Covariance, invert
-from relrisk._numerics.rows import Rows
+from relrisk._numerics.rows import Rows, with_losses
 from relrisk._odds_product.checks.alarms import alarm
 from relrisk._odds_product.checks.enlargement import (
     Candidate,
@@ -46,7 +46,7 @@ class AtRoot:
                 values, influence = self._at_this_root(larger, rows, tested)
         squares = rows.squares(influence)
         yardstick = np.eye(len(values)) * np.nanmax(squares, initial=1e-12)
-        stacked = replace(rows, designs=(influence,))
+        stacked = replace(rows, designs=(influence,), losses=None)  # whose term it has
         moments = Moments.of(values, lambda b: b.designs[0], yardstick, stacked, self.covariance)
         return replace(moments, working=squares) if np.isfinite(moments.df) else moments
 
@@ -82,13 +82,13 @@ class AtRoot:
             [np.eye(len(spread)), by_outcome @ inverse, by_propensity @ propensity.bread]
         )
         through = spread[:, tested].T @ (np.eye(len(spread)) - removed) @ stack
-        influence = rows.stack(lambda block: through @ equations.scores(slopes, block), width)
+        influence = rows.stack(with_losses(rows, *equations.influences(through, slopes)), width)
         return influence @ rows.weights, influence
 
     def _by_refitting(self, larger: Enlarged, rows: Rows, tested: Array) -> tuple[Array, Array]:
         """The gamma regression's further coefficients, scaled to be scores."""
         found = solver(larger.sample, self.method)(rows)
-        influence = rows.stack(found.influence)[tested]
+        influence = rows.stack(found.whole_influence(rows))[tested]
         precision = invert(rows.squares(influence))
         return precision @ found.params[tested], precision @ influence
 

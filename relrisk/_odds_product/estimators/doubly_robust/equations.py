@@ -21,7 +21,7 @@ from relrisk._inference.propensity import Continuous, Discrete, Propensity
 from relrisk._numerics.likelihood import Likelihood, chain_rows, chain_total, cross, predict, split
 from relrisk._numerics.multinomial import Multinomial, log_normalize
 from relrisk._numerics.newton import find_root
-from relrisk._numerics.rows import Rows
+from relrisk._numerics.rows import Rows, with_losses
 from relrisk._odds_product.likelihoods.cohort import Cohort, bernoulli
 from relrisk._odds_product.risks.quantities import Quantity
 from relrisk._typing import Array, Totals
@@ -33,11 +33,16 @@ class Solution(NamedTuple):
     solved: bool
     iterations: int
     influence: Scores  # each row's on the estimate, through every equation of the stack
+    carried: Scores  # the part of that which needs the outcome
     boundary: Boundary | None
     propensities: list[Propensity]
     outcome: Maximum | None = None
     centred: bool = False  # whether the equations were set at the mean dose
     variance: Array | None = None  # of the estimate if rows are independent, where it came free
+
+    def whole_influence(self, rows: Rows) -> Scores:
+        """With that through the weights of lost outcomes, for the rows that were fitted."""
+        return with_losses(rows, self.influence, self.carried)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,12 +130,12 @@ def solve_doubly_robust(
         start + free @ move,
         bool(solved and outcome.finished and propensity.finished),
         iterations,
-        lambda block: breads @ equations.scores(slopes, block),
+        *equations.influences(breads, slopes),
         boundary,
         [propensity],
         outcome,
         centred,
-        breads @ squares @ breads.T,
+        breads @ squares @ breads.T if rows.losses is None else None,
     )
 
 
@@ -166,7 +171,7 @@ class Equations:
         design, fixed = rows.designs
         untreated, gradient = self._untreated(slopes, rows)
         gradient = gradient if shift is None else gradient + shift * untreated
-        weights = rows.weigh(fixed[1:])
+        weights = rows.weigh(rows.if_seen(fixed[1:]))
         total = chain_total((design,), (len(weights),), weights * (untreated - fixed[0]))
         return total, cross(design, weights[:, None] * gradient, design)
 
@@ -177,19 +182,28 @@ class Equations:
         residual = self._untreated(slopes, rows)[0] - baseline
         return self._stacked(rows, surface, self._weights(surface, rows)[0] * residual)
 
+    def influences(self, through: Array, slopes: Array) -> tuple[Scores, Scores]:
+        """`through` times the scores; and the same without the propensity's."""
+        n = through.shape[1] - len(self.propensity.bread)
+        return (
+            lambda rows: through @ self.scores(slopes, rows),
+            lambda rows: through[:, :n] @ self.scores(slopes, rows)[:n],
+        )
+
     def derivatives(self, slopes: Array, rows: Rows) -> tuple[Array, Array, Array, Array]:
         """By the effect's slopes, the outcome's and the propensity's; then the squared scores."""
         setting, surface = self.setting, self._surface(rows)
         baseline = np.exp(surface.log_risk(setting.reference))
         untreated, gradient = self._untreated(slopes, rows)
-        residual = rows.weigh(untreated - baseline)
+        scale = rows.if_seen(rows.weights)
+        residual = scale * (untreated - baseline)
         weights, by_outcome, by_propensity = self._weights(surface, rows, True)
         through_baseline = (
-            weights[:, None] * rows.weigh(baseline) * surface.gradient(setting.reference)
+            weights[:, None] * (scale * baseline) * surface.gradient(setting.reference)
         )
         design, propensity = rows.designs[0], self.propensity
         return (
-            cross(design, rows.weigh(weights)[:, None] * gradient, design),
+            cross(design, (scale * weights)[:, None] * gradient, design),
             chain_between(
                 design,
                 by_outcome * residual - through_baseline,
@@ -208,7 +222,7 @@ class Equations:
         return chain_rows(
             (rows.designs[0], *rows.designs[:2], *propensity.designs(rows)),
             (cohort.widths[0], *cohort.widths, *propensity.widths),
-            np.vstack([effect, outcome, propensity.residuals(rows)]),
+            np.vstack([rows.if_seen(effect), rows.if_seen(outcome), propensity.residuals(rows)]),
         )
 
     def _surface(self, rows: Rows) -> Surface:

@@ -53,7 +53,7 @@ def fit_dr(
     if variance is None or not isinstance(covariance.sampling, Independent):
         with np.errstate(all="ignore"):  # of a fit that failed
             width = 4 * sample.likelihood.width
-            variance = covariance.sampling.variance(rows, found.influence, width)
+            variance = covariance.sampling.variance(rows, found.whole_influence(rows), width)
     bread, to_named = np.eye(len(names)), sample.basis.to_named[effects, effects]
     root = sandwich(bread, variance, covariance)
     converged = found.solved and found.boundary is None
@@ -132,9 +132,10 @@ def _disagreement(
     simple = solver(sample, "simple")(rows, earlier=efficient)
     if not simple.solved:
         return ()
+    one, other = efficient.whole_influence(rows), simple.whole_influence(rows)
     variance = sampling.variance(
         rows,
-        lambda block: efficient.influence(block) - simple.influence(block),
+        lambda block: one(block) - other(block),
         4 * sample.likelihood.width,
     )
     gaps = efficient.params - simple.params

@@ -5,10 +5,12 @@ mean treatment e(V), and the effect columns.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from relrisk._inference.covariance import invert
+from relrisk._inference.design_variance import Scores
 from relrisk._inference.propensity import Discrete, Propensity
 from relrisk._numerics.basis import block_diagonal, gram_roots, orthonormalize
 from relrisk._numerics.likelihood import Likelihood, Terms, Want, chain_rows
@@ -30,10 +32,11 @@ class _Gamma:
 
     def terms(self, rows: Rows, predictors: Array, want: Want) -> Terms:
         ratio = rows.outcome * np.exp(-rows.outcome * predictors)
-        return Terms(-(ratio + predictors)[0], ratio - 1, ratio[None])
+        return Terms(*map(rows.if_seen, (-(ratio + predictors)[0], ratio - 1, ratio[None])))
 
     def guess(self, rows: Rows) -> Array:
-        return np.log([(rows.weights @ rows.outcome + 0.5) / (rows.weights.sum() + 1)])
+        weights = rows.if_seen(rows.weights)
+        return np.log([(weights @ rows.outcome + 0.5) / (weights.sum() + 1)])
 
 
 def solve_gamma_regression(setting: Setting, rows: Rows) -> Solution:
@@ -57,11 +60,9 @@ def solve_gamma_regression(setting: Setting, rows: Rows) -> Solution:
             _regress(setting, coded, Discrete.fit(coded, Multinomial(2), positions), slopes.T)
         )
 
-    def influence(block: Rows) -> Array:
+    def joined(influences: list[Scores], block: Rows) -> Array:
         pairs = (pair(level, block) for level in levels)
-        parts = (
-            np.where(p[0], each.influence(p[1]), 0) for p, each in zip(pairs, found, strict=True)
-        )
+        parts = (np.where(p[0], each(p[1]), 0) for p, each in zip(pairs, influences, strict=True))
         with np.errstate(all="ignore"):  # in rows of the other levels
             return spread.T @ np.vstack(list(parts))
 
@@ -69,7 +70,8 @@ def solve_gamma_regression(setting: Setting, rows: Rows) -> Solution:
         spread.T @ np.concatenate([each.params for each in found]),
         all(each.solved for each in found),
         max(each.iterations for each in found),
-        influence,
+        partial(joined, [each.influence for each in found]),
+        partial(joined, [each.carried for each in found]),
         None,
         [each.propensities[0] for each in found],
     )
@@ -109,21 +111,26 @@ def _regress(setting: Setting, rows: Rows, propensity: Propensity, spread: Array
         """Of the equations by the propensity's slopes, through e(V) in the columns and the mean."""
         design, ratio = fitted(block)
         gradient, x = propensity.mean(block)[1], block.designs[0]
+        scale = block.if_seen(block.weights)
         pull = (spread @ slopes[at_mean]).reshape(len(gradient), -1) @ x
-        by_mean = (pull[:, None] * gradient).sum(axis=0) * block.weigh(ratio)
+        by_mean = (pull[:, None] * gradient).sum(axis=0) * scale * ratio
         others = propensity.designs(block), propensity.widths
         total = -chain_between(design, by_mean[None], *others)
-        total[at_mean] += spread.T @ chain_between(x, gradient * block.weigh(ratio - 1), *others)
+        total[at_mean] += spread.T @ chain_between(x, gradient * scale * (ratio - 1), *others)
         return (total,)
 
     with np.errstate(all="ignore"):
         through = bread @ rows.total(derivative, likelihood.width)[0] @ propensity.bread
 
-    def influence(block: Rows) -> Array:
+    def carried(block: Rows) -> Array:
         with np.errstate(all="ignore"):
             design, ratio = fitted(block)
-            return bread @ (design * (ratio - 1)) + through @ propensity.scores(block)
+            return bread @ (design * block.if_seen(ratio - 1))
+
+    def influence(block: Rows) -> Array:
+        with np.errstate(all="ignore"):
+            return carried(block) + through @ propensity.scores(block)
 
     return Solution(
-        found.params[:n_effects], solved, found.iterations, influence, None, [propensity]
+        found.params[:n_effects], solved, found.iterations, influence, carried, None, [propensity]
     )

@@ -53,7 +53,7 @@ class DoublyRobustResults(CheckedResults):
         return with_propensity(self._sample, rows), groups
 
     def _row_scores(self) -> Scores:
-        return self._solution.influence
+        return self._solution.whole_influence(self._fitted_rows()[0])
 
     def _quantity(
         self, scale: str, positions: Array, own: bool = False, reference: Array | None = None
