@@ -13,7 +13,7 @@ from relrisk.parameterization import to_risks
 SHORT = {"draws": 20, "warmup": 20, "chains": 2, "seed": 0}
 
 
-@pytest.mark.parametrize("sampler", ["block", "componentwise"])
+@pytest.mark.parametrize("sampler", ["block", "componentwise", "hamiltonian"])
 def test_a_two_by_two_posterior_agrees_with_integration(sampler):
     model = relrisk.BinaryOP.from_formula("y ~ z", two_by_two((1, 12), (6, 14)))
     result = model.fit_bayes([0.5, 0], [2, 3], sampler=sampler, seed=0)
@@ -40,6 +40,17 @@ def test_a_large_sample_has_the_posterior_of_its_likelihood(name):
     assert result.converged
     assert (np.abs(result.params - peer.params) < error * peer.bse).all()
     assert_allclose(result.bse, peer.bse, rtol=error)
+
+
+@pytest.mark.parametrize("name", ["categories", "combined"])
+def test_hamiltonian_draws_of_a_large_sample_are_nearly_independent(name):
+    model = make(name, cohort(150).assign(count=1000), freq_weights="count")
+    result = model.fit_bayes(draws=500, warmup=150, sampler="hamiltonian", seed=0)
+    peer = model.fit("nonrobust")
+    assert result.diagnostics()["ess_bulk"].min() > 1000  # of 2,000, which needs a right gradient
+    assert (np.abs(result.params - peer.params) < 4 / np.sqrt(1000) * peer.bse).all()
+    assert_allclose(result.bse, peer.bse, rtol=0.1)
+    assert "Hamiltonian" in str(result.summary())
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")

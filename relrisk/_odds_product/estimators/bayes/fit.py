@@ -5,15 +5,25 @@ import numpy as np
 from relrisk._errors import NotApplicable, check_choice, check_count, warn
 from relrisk._inference.covariance import Covariance
 from relrisk._inference.estimate import Draws, Estimate
+from relrisk._numerics.progress import progress
 from relrisk._odds_product.design.sample import Sample
-from relrisk._odds_product.estimators.bayes.metropolis import sample_posterior
+from relrisk._odds_product.estimators.bayes.hamiltonian import sample_hamiltonian
+from relrisk._odds_product.estimators.bayes.metropolis import sample_metropolis
+from relrisk._odds_product.estimators.bayes.posterior import Posterior
 from relrisk._odds_product.estimators.bayes.priors import Prior, read_prior
 from relrisk._odds_product.estimators.bayes.results import diagnose_chains
 from relrisk._results.diagnosis import announce
 from relrisk._results.results import Fit
 from relrisk._typing import Seed
 
+_SAMPLERS = {
+    "block": "block Metropolis",
+    "componentwise": "componentwise Metropolis",
+    "hamiltonian": "Hamiltonian Monte Carlo",
+}
 
+
+@progress("Fitting the posterior")
 def fit_bayes(
     sample: Sample,
     prior_mean: Prior,
@@ -24,7 +34,7 @@ def fit_bayes(
     seed: Seed,
     warmup: int,
 ) -> Fit:
-    check_choice("sampler", sampler, ("block", "componentwise"))
+    check_choice("sampler", sampler, _SAMPLERS)
     check_count("draws", draws, 4)
     check_count("chains", chains)
     check_count("warmup", warmup, 0)
@@ -40,15 +50,13 @@ def fit_bayes(
     blocks = [
         own for where, width in pairs for own in np.array_split(places[where], width) if own.size
     ]
-    found, accepted = sample_posterior(
-        sample.likelihood,
-        mean,
-        precision,
-        blocks if sampler == "block" else list(places[:, None]),
-        (chains, draws),
-        warmup,
-        np.random.default_rng(seed),
-    )
+    posterior = Posterior(sample.likelihood, mean, precision, chains)
+    rng = np.random.default_rng(seed)
+    if sampler == "hamiltonian":
+        found, accepted = sample_hamiltonian(posterior, draws, warmup, rng)
+    else:
+        moves = blocks if sampler == "block" else list(places[:, None])
+        found, accepted = sample_metropolis(posterior, moves, draws, warmup, rng)
     to_named, kept = sample.basis.to_named, Draws(found.reshape(-1, len(places)))
     try:
         diagnostics, notes = diagnose_chains(found @ to_named.T, sample.names)
@@ -60,7 +68,7 @@ def fit_bayes(
     else:
         converged = not announce(notes)
     return Fit(
-        f"{sampler} Metropolis",
+        _SAMPLERS[sampler],
         Estimate(kept.params.mean(axis=0), kept.root(), converged, warmup + draws),
         Covariance("posterior", None, description="posterior"),
         to_named,
