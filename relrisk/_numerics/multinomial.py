@@ -18,6 +18,20 @@ def log_normalize(logs: Array) -> tuple[Array, Array]:
     return top + np.log(total), terms
 
 
+def logistic_terms(events: Array, logits: Array, want: Want) -> Terms:
+    """Those of two levels, from one exponential. `logits` has one line."""
+    signs = 2.0 * events - 1
+    margins = signs * logits[0]
+    odds = np.exp(-np.abs(margins))  # of the less likely level
+    value = np.minimum(margins, 0) - np.log1p(odds)
+    if want == "value":
+        return Terms(value)
+    likelier = 1 / (1 + odds)
+    misfit = np.maximum(odds, margins < 0) * likelier
+    information = None if want == "score" else (odds * likelier**2)[None, None]
+    return Terms(value, (signs * misfit)[None], information)
+
+
 @dataclass(frozen=True, eq=False)
 class Multinomial:
     n_levels: int
@@ -52,6 +66,8 @@ class Multinomial:
 
     def terms(self, rows: Rows, predictors: Array, want: Want) -> Terms:
         assert rows.level is not None
+        if self.n_levels == 2:
+            return logistic_terms(rows.level != self.baseline, predictors, want)
         logs, shares = self.probabilities(predictors)
         value = logs.take(rows.level * len(rows) + np.arange(len(rows)))
         if want == "value":

@@ -1,7 +1,6 @@
 """The covariates of a marginal fit, as one design from which each regression picks its own."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -77,14 +76,10 @@ def with_subgroups(n_groups: int, rows: Rows) -> Rows:
 
 def pick(places: Array, rows: Rows) -> Array:
     matrix = rows.designs[0]
-    return matrix if len(places) == len(matrix) else matrix[places]
+    return matrix[: len(places)] if places[-1] < len(places) else matrix[places]
 
 
 def outcome_design(columns: Columns, contrasts: Array, rows: Rows) -> Array:
     """At the treatment that `contrasts` codes: a line for each, with one column or one a row."""
     products = contrasts[:, None] * pick(columns.modifiers, rows)
     return np.vstack([pick(columns.shared, rows), products.reshape(-1, len(rows))])
-
-
-def propensity_design(columns: Columns) -> partial[Array]:
-    return partial(pick, columns.propensity)

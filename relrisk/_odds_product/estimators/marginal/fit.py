@@ -71,9 +71,9 @@ def fit_marginal(
 
     carried = [rows.map(partial(carrying, learned)) for learned in repeats]
     solutions = list(map(partial(_solve, question, setting, covariance), carried, repeats))
-    found, params, roots = zip(*solutions, strict=True)
+    found, predicted, params, roots = zip(*solutions, strict=True)
     shares = weights.reshape(question.n_groups, -1).sum(axis=0) / weights.sum()
-    overlap = measure_overlap(found[0].models, carried[0], shares)
+    overlap = measure_overlap(setting, predicted[0], shares)
 
     shown = question.shown(setting)[:-2]
     known = (people > 0).reshape(question.n_groups, -1)
@@ -171,15 +171,15 @@ def _solve(
     covariance: Covariance,
     rows: Rows,
     learned: Learned | None,
-) -> tuple[Targeted, Array, Array]:
-    """The solution, its parameters, and the root of their covariance."""
+) -> tuple[Targeted, Rows, Array, Array]:
+    """The solution, the rows with their predictions, the parameters, and their covariance root."""
     assert covariance.sampling is not None
-    found = solve(rows, setting, learned)
+    found, rows = solve(rows, setting, learned)
     params, slopes = question.params(found)
     influence = with_losses(rows, found.influence, found.through_outcomes)
     variance = covariance.sampling.variance(rows, influence, setting.width)
     bread = slopes[:, None] * np.eye(len(variance))[question.shown(setting)]
-    return found, params, sandwich(bread, variance, covariance)
+    return found, rows, params, sandwich(bread, variance, covariance)
 
 
 def _estimate(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from relrisk._numerics.rows import Rows
-from relrisk._odds_product.estimators.marginal.targeting import Models
+from relrisk._odds_product.estimators.marginal.targeting import Setting
 from relrisk._results.weighting import balance_totals
 from relrisk._typing import Array, Totals
 
@@ -52,17 +52,16 @@ class Overlap(NamedTuple):
         return f" Among them the mean of {', and that of '.join(parts)}." if parts else ""
 
 
-def measure_overlap(models: Models, rows: Rows, shares: Array) -> Overlap:
-    """`shares` are those of the levels among all the people."""
-    setting = models.setting
+def measure_overlap(setting: Setting, rows: Rows, shares: Array) -> Overlap:
+    """The rows have their predictions. `shares` are those of the levels among all the people."""
     levels = np.arange(len(shares))[:, None]
     threshold = np.array([float(f"{min(_RARE, _RARE_OF_SHARE * x):.1g}") for x in shares])
     if setting.treated:  # people who are seldom treated do not matter to the treated
         threshold = threshold * (levels[:, 0] == setting.family.baseline)
 
     def work(block: Rows) -> Totals:
-        chances, members = models.shares(block), levels == block.level
-        weights = models.weights(block, chances)
+        chances, members = block.designs[2], levels == block.level
+        weights = setting.weights(block)
         whole, columns = block.weigh(weights), block.designs[0]
         extremes = chances.min(1), -chances.max(1), -(members * weights).max(1)
         rare = np.maximum(chances, setting.floor) < threshold[:, None]

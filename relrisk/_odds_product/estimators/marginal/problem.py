@@ -170,7 +170,7 @@ def refit(
     drawn: Array,
 ) -> Array | None:
     """The parameters under other weights; None if a risk that was above 0 no longer is."""
-    found = [solve(carrying(x, rows).reweighted(drawn), setting, x) for x in repeats]
+    found = [solve(carrying(x, rows).reweighted(drawn), setting, x)[0] for x in repeats]
     params = np.array([question.params(each)[0] for each in found])
     failed = not all(each.solved for each in found) or (params[:, alive] == NO_RISK).any()
     return None if failed else question.median(params)[0]

@@ -22,7 +22,7 @@ from relrisk._odds_product.estimators.marginal.problem import (
     rows_in_memory,
 )
 from relrisk._odds_product.estimators.marginal.tables import MarginalTables
-from relrisk._odds_product.estimators.marginal.targeting import Learned, carrying, fit_models
+from relrisk._odds_product.estimators.marginal.targeting import Learned, Models, carrying
 from relrisk._records import record
 from relrisk._results.pooled import PooledResults, pool_fits
 from relrisk._results.results import Results
@@ -272,10 +272,10 @@ class MarginalResults(MarginalTables):
         self._sample.selection.table("The weights")
         rows, (learned, *_) = self._rows()
         rows, setting = carrying(learned, rows), self._question.setting(self._sample)
-        models = fit_models(rows, setting, learned)
+        rows = Models.fit(rows, setting, learned).predicted(rows)
         labels = all_levels(self._sample.spec.treatment)
         assert rows.level is not None
-        weights = models.weights(rows, models.shares(rows))
+        weights = setting.weights(rows)
         return RowWeights(
             weights, rows, rows.level, labels[: len(labels) * (len(labels) <= MOST_LISTED)]
         )

@@ -10,20 +10,19 @@ for the shift ε and the risk μ. Levels vary fastest among the cells.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from relrisk._numerics.likelihood import Terms, Want, chain_rows
-from relrisk._numerics.multinomial import Multinomial
+from relrisk._numerics.multinomial import Multinomial, logistic_terms
 from relrisk._numerics.newton import maximize_along
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.estimators.marginal.columns import (
     Columns,
     outcome_design,
     pick,
-    propensity_design,
 )
 from relrisk._odds_product.estimators.marginal.regressions import Logit, fit_outcome, fit_propensity
 from relrisk._typing import Array, Totals
@@ -80,6 +79,14 @@ class Setting:
         table = by_cell.reshape(self.n_groups, -1).T
         return table if rows.group is None else table.take(rows.group, axis=1)
 
+    def weights(self, rows: Rows) -> Array:
+        """h at each row's own level, of rows that `Models.predicted` gave."""
+        shares, baseline = rows.designs[2], self.family.baseline
+        weights = 1 / np.maximum(_own(shares, rows), max(self.floor, 1e-100))
+        if not self.treated:
+            return weights
+        return np.where(rows.level == baseline, weights * shares[1 - baseline], 1)
+
 
 @dataclass(frozen=True, eq=False)
 class Models:
@@ -89,33 +96,47 @@ class Models:
     outcome: Logit | None
     propensity: Logit | None
 
-    def logits(self, rows: Rows) -> Array:
+    @classmethod
+    def fit(cls, rows: Rows, setting: Setting, learned: Learned | None) -> "Models":
+        """With `learned`, the rows must be those that `carrying` gives."""
+        logits, shares = learned or (None, None)
+        design = partial(pick, setting.columns.propensity)
+        return cls(
+            setting,
+            fit_outcome(rows, setting.own_design) if logits is None else None,
+            fit_propensity(rows, design, setting.family) if shares is None else None,
+        )
+
+    def predicted(self, rows: Rows) -> Rows:
+        """The rows with three designs: their columns, and each level's logit m and propensity."""
+        logits, shares = (rows.stack(f, self.setting.width) for f in (self._logits, self._shares))
+        return replace(rows, designs=(rows.designs[0], logits, shares))
+
+    def _logits(self, rows: Rows) -> Array:
         if self.outcome is None:
             return rows.designs[1]
         columns, family = self.setting.columns, self.setting.family
         shared, own = np.split(self.outcome.slopes[0], [len(columns.shared)])
-        slopes = family.indicators.T @ own.reshape(family.n_levels - 1, -1)
-        return shared @ pick(columns.shared, rows) + slopes @ pick(columns.modifiers, rows)
+        slopes = np.zeros((family.n_levels, len(columns.names)))
+        slopes[:, columns.shared] = shared
+        slopes[:, columns.modifiers] += family.indicators.T @ own.reshape(family.n_levels - 1, -1)
+        return slopes @ rows.designs[0]
 
-    def shares(self, rows: Rows) -> Array:
+    def _shares(self, rows: Rows) -> Array:
         if self.propensity is None:
             return rows.designs[-1]
         design = pick(self.setting.columns.propensity, rows)
         return self.setting.family.probabilities(self.propensity.slopes @ design)[1]
 
-    def weights(self, rows: Rows, shares: Array) -> Array:
-        """h at each row's own level."""
-        setting = self.setting
-        weights = 1 / np.maximum(_own(shares, rows), max(setting.floor, 1e-100))
-        if not setting.treated:
-            return weights
-        baseline = setting.family.baseline
-        return np.where(rows.level == baseline, weights * shares[1 - baseline], 1)
-
 
 def _own(by_level: Array, rows: Rows) -> Array:
     assert rows.level is not None
-    return np.take_along_axis(by_level, rows.level[None], axis=0)[0]
+    return by_level.take(rows.level * np.intp(len(rows)) + np.arange(len(rows)))
+
+
+def _expit(logits: Array) -> Array:
+    with np.errstate(over="ignore"):  # NumPy's exp takes a fraction of the time of SciPy's expit
+        return 1 / (1 + np.exp(-logits))
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,37 +148,27 @@ class _Fluctuation:
     def evaluate(self, params: Array, want: Want = "observed") -> Terms:
         def work(rows: Rows) -> Totals:
             assert rows.level is not None
-            logits = rows.designs[0][0] + params.take(rows.level)
-            small = np.exp(-np.abs(logits))
-            signed = np.where(rows.outcome > 0, logits, -logits)
-            misfit = np.where(signed > 0, small, 1) / (1 + small)
-            by_row = misfit * (2 * rows.outcome - 1), small / (1 + small) ** 2
-            return (
-                rows.weights @ (np.minimum(signed, 0) - np.log1p(small)),
-                *(np.bincount(rows.level, rows.weigh(each), len(params)) for each in by_row),
-            )
+            logits = rows.designs[0] + params.take(rows.level)
+            value, *by_row = logistic_terms(rows.outcome, logits, "observed")
+            by_cell = (np.bincount(rows.level, rows.weigh(x.ravel()), len(params)) for x in by_row)
+            return rows.weights @ value, *by_cell
 
         value, score, information = self.rows.total(work, 8)
         return Terms(value, score, np.diag(information))
 
 
-def _solve_shifts(rows: Rows, models: Models) -> tuple[Array, Array, bool]:
+def _solve_shifts(rows: Rows, setting: Setting) -> tuple[Array, Array, bool]:
     """Each cell's ε, whether it was free to move, and whether the equations were solved."""
-    setting = models.setting
 
-    def offset_and_weight(rows: Rows) -> Array:
-        weights = rows.if_seen(rows.weigh(models.weights(rows, models.shares(rows))))
-        return np.array([_own(models.logits(rows), rows), weights])
+    def light(own: Rows) -> Rows:
+        weights = own.if_seen(own.weigh(setting.weights(own)))
+        offsets = _own(own.designs[1], own)[None]
+        return Rows((offsets,), own.outcome, setting.cell(own), weight=weights)
 
-    def light(rows: Rows) -> Rows:
-        offsets, weights = rows.stack(offset_and_weight, setting.width)
-        return Rows((offsets[None],), rows.outcome, setting.cell(rows), weight=weights)
-
-    def tally(rows: Rows) -> Totals:
-        assert rows.level is not None
-        risks = special.expit(rows.designs[0][0])
-        lines = rows.outcome, 1 - rows.outcome, (rows.outcome - risks) ** 2
-        return tuple(np.bincount(rows.level, rows.weigh(x), setting.n_cells) for x in lines)
+    def tally(own: Rows) -> Totals:
+        assert own.level is not None
+        lines = own.outcome, 1 - own.outcome, (own.outcome - _expit(own.designs[0][0])) ** 2
+        return tuple(np.bincount(own.level, own.weigh(x), setting.n_cells) for x in lines)
 
     rows = rows.map(light)
     events, others, misfit = rows.total(tally, 4)
@@ -179,10 +190,10 @@ class _Point(NamedTuple):
 
 
 def _point(models: Models, shifts: Array, rows: Rows) -> _Point:
-    setting, logits, shares = models.setting, models.logits(rows), models.shares(rows)
-    risks = special.expit(logits + setting.by_level(shifts, rows))
+    setting, (_, logits, shares) = models.setting, rows.designs
+    risks = _expit(logits + setting.by_level(shifts, rows))
     member = np.arange(setting.n_cells)[:, None] == setting.cell(rows)
-    weights = member * rows.if_seen(models.weights(rows, shares))
+    weights = member * rows.if_seen(setting.weights(rows))
     return _Point(logits, risks, shares, weights, rows.outcome - _own(risks, rows))
 
 
@@ -215,7 +226,7 @@ class Targeted:
         setting = self.models.setting
         cells = self.by_fluctuation[:, None] * point.weights * point.residuals
         if self.by_outcome is not None:
-            residuals = rows.outcome - special.expit(_own(point.logits, rows))
+            residuals = rows.outcome - _expit(_own(point.logits, rows))
             cells += self.by_outcome @ setting.own_design(rows) * rows.if_seen(residuals)
         return np.vstack([cells, _events(setting, rows)]) / self.sizes[:, None]
 
@@ -251,20 +262,11 @@ def _derivatives(models: Models, rows: Rows, point: _Point) -> Totals:
     return means, fluctuations, point.weights * rows.weigh(point.residuals) @ gradients.T
 
 
-def fit_models(rows: Rows, setting: Setting, learned: Learned | None) -> Models:
-    """With `learned`, the rows must be those that `carrying` gives."""
-    logits, shares = learned or (None, None)
-    design = propensity_design(setting.columns)
-    return Models(
-        setting,
-        fit_outcome(rows, setting.own_design) if logits is None else None,
-        fit_propensity(rows, design, setting.family) if shares is None else None,
-    )
-
-
-def solve(rows: Rows, setting: Setting, learned: Learned | None) -> Targeted:
-    models = fit_models(rows, setting, learned)
-    shifts, free, solved = _solve_shifts(rows, models)
+def solve(rows: Rows, setting: Setting, learned: Learned | None) -> tuple[Targeted, Rows]:
+    """The solution, and the rows with the predictions that its influence needs."""
+    models = Models.fit(rows, setting, learned)
+    rows = rows.map(models.predicted)
+    shifts, free, solved = _solve_shifts(rows, setting)
 
     def work(rows: Rows) -> Totals:
         point, target = _point(models, shifts, rows), rows.weigh(setting.in_target(rows))
@@ -282,7 +284,7 @@ def solve(rows: Rows, setting: Setting, learned: Learned | None) -> Targeted:
     solved &= all(each.finished for each in (models.outcome, models.propensity) if each)
     perfect = np.isfinite(shifts) & ~free
     found = Targeted(models, shifts, totals / sizes, sizes, perfect, solved, 1.0 * free)
-    return _stacked(found, *derivatives) if derivatives else found
+    return _stacked(found, *derivatives) if derivatives else found, rows
 
 
 def _stacked(found: Targeted, means: Array, fluctuations: Array, by_propensity: Array) -> Targeted:
