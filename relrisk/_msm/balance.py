@@ -1,91 +1,47 @@
-"""Diagnostics of inverse probability weights."""
+"""Diagnostics of a marginal structural model's weights."""
 
-from typing import Any
+import math
 
 import numpy as np
 import pandas as pd
 
 from relrisk._msm.sample import MSMSample
 from relrisk._msm.weighting import Weights
-from relrisk._tables.groups import group_codes, label_column
-from relrisk._tables.partitions import InMemory
-from relrisk._tables.quantiles import quantiles
-from relrisk._typing import Array, Chosen, Name
+from relrisk._results.weighting import (
+    MOST_LISTED,
+    RowWeights,
+    balance_table,
+    balance_totals,
+    named_covariates,
+)
+from relrisk._typing import Array, Chosen
 
-_MOST_LISTED = 64
 
-
-def weight_table(sample: MSMSample, weights: Array) -> pd.DataFrame:
-    """The spread of the weights, overall and in each regime if they are few."""
-    rows, treated = sample.rows, sample.treated
-    groups: dict[str, Any] = {"all": slice(None)}
+def regime_weights(sample: MSMSample, weights: Array) -> RowWeights:
     sizes = [len(each.treatment.levels) for each in sample.structure.exposures]
-    if np.prod(sizes, dtype=float) <= _MOST_LISTED:
-        regimes, cells = sample.regimes(), np.ravel_multi_index(tuple(treated), sizes)
-        labels = sample.labels(regimes).to_frame().astype(str).agg(", ".join, axis=1)
-        groups |= {f"({labels.iloc[i]})": cells == i for i in np.unique(cells)}
-    lines = []
-    for members in groups.values():
-        own, sampling, counts = weights[members], rows.weights[members], rows.counts[members]
-        mean, whole = own @ sampling / sampling.sum(), own * sampling
-        lines.append(
-            {
-                "people": counts.sum(),
-                "effective": whole.sum() ** 2 / (whole**2 / counts).sum(),  # Kish (1965)
-                "mean": mean,
-                "sd": np.sqrt((own - mean) ** 2 @ sampling / sampling.sum()),
-                "min": own.min(),
-                "median": quantiles(
-                    InMemory((own, None if rows.weight is None else sampling)), [0.5]
-                )[0],
-                "max": own.max(),
-            }
-        )
-    return pd.DataFrame(lines, pd.Index(list(groups), name="regime"))
+    if math.prod(sizes) > MOST_LISTED:
+        none = sample.labels(sample.treated[:, :1])[:0]
+        return RowWeights(weights, sample.rows, np.zeros(len(weights), int), none)
+    each = np.ravel_multi_index(tuple(sample.treated), sizes)
+    cells, codes = np.unique(each, return_inverse=True)
+    return RowWeights(weights, sample.rows, codes, sample.labels(sample.regimes()[:, cells]))
 
 
-def balance_table(sample: MSMSample, weights: Weights, columns: Chosen = None) -> pd.DataFrame:
+def period_balance(sample: MSMSample, weights: Weights, columns: Chosen = None) -> pd.DataFrame:
     """Standardized mean differences from each treatment's first level."""
-    table, sampling, lines = sample.table, sample.rows.weights, {}
+    sampling, tables = sample.rows.weights, []
     # Up to each period and with no numerator, weights should part the treatment from its past.
     cumulative = sampling * weights.used / weights.whole
     for exposure, level, shares in zip(
         sample.structure.exposures, sample.treated, weights.probabilities, strict=True
     ):
         cumulative = cumulative / shares[level, np.arange(len(level))]
-        covariates: dict[Name, Array] = {}
-        if columns is not None:
-            covariates = _covariates(sample, columns)
-        elif exposure.propensity is not None:
-            covariates = dict(
-                zip(exposure.propensity.names, exposure.propensity.build(table), strict=True)
-            )
-        members = np.arange(len(shares))[:, None] == level
-        before, after = (members * w / (members @ w)[:, None] for w in (sampling, cumulative))
-        for name, values in (
-            (name, values) for name, values in covariates.items() if np.ptp(values) > 0
-        ):
-            means = before @ values
-            variances = (before * (values - means[:, None]) ** 2).sum(axis=1)
-            both = np.array([means, after @ values])
-            with np.errstate(divide="ignore", invalid="ignore"):
-                gaps = (both - both[:, :1]) / np.sqrt((variances + variances[0]) / 2)
-            for label, gap in list(zip(exposure.treatment.levels, gaps.T, strict=True))[1:]:
-                lines[exposure.treatment.expression.label, label, name] = gap
-    index = pd.MultiIndex.from_tuples(list(lines), names=["treatment", "level", "covariate"])
-    return pd.DataFrame(np.reshape(list(lines.values()), (-1, 2)), index, ["before", "after"])
-
-
-def _covariates(sample: MSMSample, names: Any) -> dict[Name, Array]:
-    found = {}
-    for name in [names] if isinstance(names, str) else names:
-        column = label_column(name, "balance", sample.table, sample.selection.source)
-        if column.labels is None:
-            found[name] = column.numbers().astype(float)
+        if columns is None and exposure.propensity is not None:
+            values = exposure.propensity.build(sample.table)
+            names, values = list(exposure.propensity.names), values - values[:, :1]
         else:
-            codes, labels = group_codes(column)
-            found |= {
-                f"{name}[{label}]": 1.0 * (codes == i)
-                for i, label in enumerate(labels[:_MOST_LISTED])
-            }
-    return found
+            names, values = named_covariates(sample.selection, [] if columns is None else columns)
+        members, own = np.arange(len(shares))[:, None] == level, exposure.treatment
+        totals = balance_totals(values, members, sampling, cumulative)
+        tables.append(balance_table(totals, own.expression.label, own.levels, 0, names))
+    return pd.concat([each for each in tables if len(each)] or tables[:1])

@@ -7,7 +7,7 @@ import numpy as np
 from relrisk._errors import check_choice, listing, warn
 from relrisk._inference.covariance import SANDWICHES
 from relrisk._inference.estimate import Estimate
-from relrisk._msm.balance import balance_table, weight_table
+from relrisk._msm.balance import period_balance, regime_weights
 from relrisk._msm.results import MSMResults, influence_root
 from relrisk._msm.sample import MSMSample, make_msm_sample
 from relrisk._msm.spec import read_msm_spec
@@ -171,8 +171,8 @@ class MSM(Model):
             announce(diagnose(estimate, to_named, names, len(names), ""))
             + self._positivity(found, unseen),
             details={
-                "weights": weight_table(sample, found.weights.used),
-                "balance": balance_table(sample, found.weights),
+                "weights": regime_weights(sample, found.weights.used).spread(),
+                "balance": period_balance(sample, found.weights),
             },
         )
         return conclude(MSMResults(self, fit), use_t)

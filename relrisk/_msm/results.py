@@ -13,7 +13,7 @@ from relrisk._inference.bootstrap import Refit
 from relrisk._inference.confinement import Regressors
 from relrisk._inference.covariance import Covariance, matrix_root
 from relrisk._inference.design_variance import Sampling
-from relrisk._msm.balance import balance_table
+from relrisk._msm.balance import period_balance, regime_weights
 from relrisk._msm.sample import MSMSample
 from relrisk._msm.weighting import LINKS, Weighted, Weighting
 from relrisk._numerics.rows import Rows
@@ -22,6 +22,7 @@ from relrisk._results.results import Results
 from relrisk._results.standardized import LevelRisks, Standardized, is_impossible, standardized
 from relrisk._results.summary import Grid, frame_grid
 from relrisk._results.uncertainty import Joint, Sampled
+from relrisk._results.weighting import RowWeights
 from relrisk._typing import Array, Chosen, Label, TableLike
 
 
@@ -95,11 +96,7 @@ class MSMResults(Results):
 
     @property
     def weights(self) -> pd.Series:
-        table = self._sample.selection.table("weights")
-        firsts = table.firsts()
-        return pd.Series(
-            self._solution.weights.used[firsts], table.index[table.places[firsts]], name="weight"
-        )
+        return self._row_weights().series(self._sample.selection)
 
     @property
     def effective_sample_size(self) -> float:
@@ -143,7 +140,11 @@ class MSMResults(Results):
         """
         if covariates is None:
             return self._fit.details["balance"].copy()
-        return balance_table(self._sample, self._solution.weights, covariates)
+        return period_balance(self._sample, self._solution.weights, covariates)
+
+    def _row_weights(self) -> RowWeights:
+        self._sample.selection.table("The weights")
+        return regime_weights(self._sample, self._solution.weights.used)
 
     @cached_property
     def _solution(self) -> Weighted:
@@ -232,8 +233,3 @@ def _warn_of_impossible(labels: pd.Index, risks: Joint) -> None:
 def _refit(weighting: Weighting, rows: Rows, drawn: Array) -> Array | None:
     found = weighting.solve(rows.scaled(drawn))
     return found.params if found.converged else None
-
-
-def used_weights(result: MSMResults) -> Array:
-    """For figures: a row of grouped counts is two rows here."""
-    return result._solution.weights.used

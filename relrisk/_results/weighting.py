@@ -1,7 +1,7 @@
 """Diagnostics of inverse probability weights, for every estimator that has them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,19 @@ class RowWeights(NamedTuple):
             "median": median,
             "max": own.max(),
         }
+
+
+@runtime_checkable
+class WeightedFit(Protocol):
+    """A result that has such weights."""
+
+    def balance(self, covariates: Chosen = None) -> pd.DataFrame: ...
+
+    def _row_weights(self) -> RowWeights: ...
+
+
+def row_weights(result: WeightedFit) -> RowWeights:
+    return result._row_weights()
 
 
 def balance_totals(values: Array, members: Array, before: Array, after: Array) -> Array:

@@ -1,10 +1,9 @@
-"""Checks of a marginal structural model's weights."""
+"""Checks of inverse probability weights."""
 
 import numpy as np
 
-from relrisk._msm.results import MSMResults, used_weights
-from relrisk._results.interface import sample_of
 from relrisk._results.results import Results
+from relrisk._results.weighting import WeightedFit, row_weights
 from relrisk._typing import Chosen
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, legend, name_axes, row_canvas, text
@@ -13,12 +12,13 @@ _IMBALANCE = 0.1  # the usual bound on a standardized difference (Austin 2009)
 
 
 def weights(result: Results, *, ax: Axes = None) -> Axes:
-    """The inverse probability weights in each regime: their histogram, range and median.
+    """The inverse probability weights of each treatment: their histogram, range and median.
 
     Parameters
     ----------
     result : result
-        The fit of an `MSM`. With over 64 regimes, they are shown as one.
+        The result of `fit_marginal`, or the fit of an `MSM`. Over 64 levels or regimes are shown
+        as one.
     ax : Axes, optional
         By default, those of a new figure.
 
@@ -32,14 +32,9 @@ def weights(result: Results, *, ax: Axes = None) -> Axes:
     >>> plot.weights(msm_fit).get_ylabel()
     'qsmk'
     """
-    _check(result, "weights")
-    sample, table = sample_of(result), result.weight_summary()
-    sample.selection.table("plot.weights")
-    used, regime, names = used_weights(result), np.zeros(len(sample.rows), int), ["all"]
-    treatments = tuple(each.treatment.expression.label for each in sample.structure.exposures)
-    if len(table) > 1:
-        codes, regime = np.unique(sample.treated, axis=1, return_inverse=True)
-        table, names = table.iloc[1:], sample.labels(codes).tolist()
+    used, rows, codes, labels = found = row_weights(_weighted(result, "weights"))
+    table, names = found.spread(), labels.tolist() or ["all"]
+    table = table.iloc[-len(names) :]
     notes = [
         f"{row.people:,.0f} people; effective size {row.effective:,.0f}"
         for row in table.itertuples()
@@ -48,13 +43,13 @@ def weights(result: Results, *, ax: Axes = None) -> Axes:
     with row_canvas(ax, names, notes, 0.55) as ax:
         ax.set_xscale("log")
         for row in range(len(table)):
-            members = regime.ravel() == row
-            marks.ridge(ax, row, used[members], edges, sample.rows.weights[members])
+            members = (codes == row) | labels.empty
+            marks.ridge(ax, row, used[members], edges, rows.weights[members])
         floors = np.arange(len(table)) + 0.35
         ax.hlines(floors, table["min"], table["max"], color="black", linewidth=1)
         ax.plot(table["median"], floors, "o", color="black", markersize=4, label="median")
         ax.plot(table["max"], floors, "|", color="black", label="max")
-        name_axes(ax, "Inverse probability weight", treatments)
+        name_axes(ax, "Inverse probability weight", tuple(labels.names))
     return ax
 
 
@@ -64,7 +59,7 @@ def balance(result: Results, covariates: Chosen = None, *, ax: Axes = None) -> A
     Parameters
     ----------
     result : result
-        The fit of an `MSM`.
+        The result of `fit_marginal`, or the fit of an `MSM`.
     covariates : list of str, optional
         As in its `balance`.
     ax : Axes, optional
@@ -80,10 +75,10 @@ def balance(result: Results, covariates: Chosen = None, *, ax: Axes = None) -> A
     >>> [tick.get_text() for tick in plot.balance(msm_fit).get_yticklabels()]
     ['sex', 'age', 'smokeyrs']
     """
-    _check(result, "balance")
-    table = result.balance(covariates)
+    table = _weighted(result, "balance").balance(covariates)
     if table.empty:
         raise ValueError("No propensity formula has a covariate; name some with covariates=.")
+    table = table.iloc[np.argsort(table.index.droplevel(2).factorize()[0], kind="stable")]
     arms = [f"{name} = {text(level)}" for name, level, _ in table.index]
     single = len(set(arms)) == 1
     names = [x if single else f"{arm}: {x}" for arm, (*_, x) in zip(arms, table.index, strict=True)]
@@ -103,6 +98,10 @@ def balance(result: Results, covariates: Chosen = None, *, ax: Axes = None) -> A
     return ax
 
 
-def _check(result: Results, figure: str) -> None:
-    if not isinstance(result, MSMResults):
-        raise ValueError(f"plot.{figure} needs the fit of an MSM, not {type(result).__name__}.")
+def _weighted(result: Results, figure: str) -> WeightedFit:
+    if not isinstance(result, WeightedFit):
+        raise ValueError(
+            f"plot.{figure} needs the result of fit_marginal or the fit of an MSM, not "
+            f"{type(result).__name__}."
+        )
+    return result
