@@ -29,6 +29,15 @@ class Test:
         reach = self.critical * null_sd
         return self._either(special.ndtr((shift - reach) / sd), special.ndtr((-shift - reach) / sd))
 
+    def student(self, shift: float, null_sd: float, sd: float, df: float) -> float:
+        """The same, where the spread is estimated on `df` degrees of freedom."""
+        if df < 1 or df > 1e6 or abs(shift) > 1000 * sd:
+            return 0.0 if df < 1 else self.normal(shift, null_sd, sd)
+        reach = -special.stdtrit(df, self.tail) * null_sd / sd
+        # Far out in a tail, some versions of scipy give NaN for 0.
+        below = (np.nan_to_num(special.nctdtr(df, side * shift / sd, -reach)) for side in (-1, 1))
+        return self._either(*below)
+
     def exact(self, law: Any, null: tuple[Any, ...], true: tuple[Any, ...], slack: int = 0) -> Any:
         """For a count whose scipy `law` has these parameters. `slack` widens each tail."""
         low, high = self.accepted(law, null)
@@ -39,9 +48,12 @@ class Test:
         low = law.ppf(self.tail, *null)
         return low + (law.cdf(low, *null) <= self.tail), law.isf(self.tail, *null)
 
-    def width(self, std_err: Any) -> Any:
+    def width(self, std_err: Any, df: float = np.inf) -> Any:
         """Of the two-sided Wald interval."""
-        return -2 * special.ndtri(self.alpha / 2) * np.asarray(std_err)
+        if df < 1:
+            return 1e300  # there is none, but a search needs a number
+        tail = self.alpha / 2
+        return -2 * (special.ndtri(tail) if df > 1e9 else special.stdtrit(df, tail)) * std_err
 
     def _either(self, above: Any, below: Any) -> Any:
         return above * (self.alternative != "smaller") + below * (self.alternative != "larger")

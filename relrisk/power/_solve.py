@@ -24,6 +24,13 @@ class Study:
         """Of the log ratio."""
         raise NotImplementedError
 
+    def freedom(self, **values: float) -> float:
+        """The degrees of freedom of its interval."""
+        return np.inf
+
+    def width(self, test: Test, **values: float) -> Any:
+        return test.width(self.std_err(**values), self.freedom(**values))
+
     def effect(self, ratio: float) -> float:
         """What is tested against 0."""
         return np.log(ratio)
@@ -78,7 +85,11 @@ def _numbers(name: str, value: Any) -> Array:
         raise ValueError(f"{name} must be a number or an array of them, not {value!r}.") from None
     if name in _FRACTIONS:
         allowed, rule = (array > 0) & (array < 1), "lie between 0 and 1"
-    elif name == "cases":
+    elif name == "icc":
+        allowed, rule = (array >= 0) & (array <= 1), "be from 0 to 1"
+    elif name == "cluster_size":
+        allowed, rule = (array >= 1) & (array < np.inf), "be finite and at least 1"
+    elif name in ("cases", "size_cv"):
         allowed, rule = (array >= 0) & (array < np.inf), "be finite and not negative"
     else:
         allowed, rule = (array > 0) & (array < np.inf), "be finite and above 0"
@@ -100,14 +111,14 @@ def _solve_one(study: Study, wanted: str, test: Test, values: dict[str, float]) 
         raise ValueError(
             f"power must be above alpha, {test.alpha:g}, which any study has by chance."
         )
+    if wanted != "nobs" and study.freedom(**values) < 1:
+        raise ValueError("With use_t=True, nobs must make at least 3 clusters.")
     if wanted == "power":
         found = study.power(test, **values)
     elif wanted == "width":
-        found = test.width(study.std_err(**values))
+        found = study.width(test, **values)
     elif width is not None:
-        found = first_size(
-            lambda x: -test.width(study.std_err(**values, **{wanted: x})), -width, wanted
-        )
+        found = first_size(lambda x: -study.width(test, **values, **{wanted: x}), -width, wanted)
     elif wanted == "ratio":
         assert power is not None
         found = _detectable(study, test, power, values)

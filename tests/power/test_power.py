@@ -3,6 +3,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy import special, stats
 from statsmodels.stats.proportion import power_proportions_2indep
 
@@ -218,3 +219,34 @@ def test_a_cohort_can_be_enough_or_too_small():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_clusters_multiply_the_size_by_the_design_effect():
+    plan = {"ratio": 1.5, "baseline_risk": 0.2}
+    for target in ({"power": 0.8}, {"width": 0.5}):
+        plain = two_risks(**plan, **target)
+        found = two_risks(**plan, **target, cluster_size=[1, 21, 21], icc=0.05, size_cv=[0, 0, 1])
+        assert_allclose(found, plain * np.array([1, 2, 3.05]))
+    with pytest.raises(ValueError, match="both cluster_size and icc"):
+        two_risks(**plan, power=0.8, icc=0.05)
+    with pytest.raises(ValueError, match="icc must be from 0 to 1"):
+        two_risks(**plan, power=0.8, cluster_size=5, icc=5)
+
+
+def test_few_clusters_are_planned_for_a_t_test():
+    plan = {"ratio": 1.6, "baseline_risk": 0.3, "cluster_size": 100, "icc": 0.03}
+    rng, size = np.random.default_rng(0), (20_000, 4)
+    arms = [rng.binomial(100, rng.beta(p * 97 / 3, (1 - p) * 97 / 3, size)) for p in (0.3, 0.48)]
+    errors = np.sqrt(np.var(arms, axis=2, ddof=1).sum(axis=0) / 4)
+    simulated = (np.abs((arms[1] - arms[0]).mean(axis=1)) > stats.t.isf(0.025, 6) * errors).mean()
+    with pytest.warns(UserWarning, match="only 8.0 clusters.*use_t=True"):
+        assert two_risks(**plan, nobs=800) > simulated + 0.1
+    found = two_risks(**plan, nobs=800, use_t=True)
+    assert_allclose(found, simulated, atol=0.03)
+    assert_allclose(two_risks(**plan, power=found, use_t=True), 800)
+    assert_allclose(two_risks(**plan | {"ratio": None}, nobs=800, power=found, use_t=True), 1.6)
+    width = two_risks(**plan, nobs=800, width=None, use_t=True)
+    assert_allclose(
+        width, 2 * stats.t.isf(0.025, 6) * np.sqrt((0.7 / 0.3 + 0.52 / 0.48) * 3.97 / 400)
+    )
+    assert_allclose(two_risks(**plan, width=width, use_t=True), 800)
