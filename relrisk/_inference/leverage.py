@@ -74,12 +74,12 @@ def _cluster_information(likelihood: Likelihood, params: Array, codes: Array) ->
 
 
 def _coordinates(
-    likelihood: Likelihood, information: Array, boundary: Boundary | None
+    spread: Array, information: Array, boundary: Boundary | None
 ) -> tuple[Array, Array, Array]:
     """The maps to whitened coordinates from a gradient and from a score by slope, and back."""
     sizes, axes = np.linalg.eigh(np.nan_to_num(invert(information, boundary)))
     free = sizes > 1e-13 * sizes[-1]
-    whitener, spread = axes[:, free] * np.sqrt(sizes[free]), likelihood.spread
+    whitener = axes[:, free] * np.sqrt(sizes[free])
     return whitener, (spread @ whitener).T, np.linalg.pinv(spread.T) @ information @ whitener
 
 
@@ -123,6 +123,16 @@ class ClusterLeverages:
     back: Array
     axes: Array
     leverages: Array
+    power: float
+
+    @classmethod
+    def of(
+        cls, codes: Array, each: Array, spread: Array, boundary: Boundary | None, power: float = 0.5
+    ) -> "ClusterLeverages":
+        """From `each` cluster's information by slope."""
+        whitener, forth, back = _coordinates(spread, spread.T @ each.sum(axis=0) @ spread, boundary)
+        leverages, axes = np.linalg.eigh(forth @ each @ forth.T)
+        return cls(codes, whitener, forth, back, axes, leverages, power)
 
     def corrected(self, scores: Scores) -> Scores:
         """For rows that carry their clusters' codes."""
@@ -147,7 +157,7 @@ class ClusterLeverages:
 
     @cached_property
     def _gains(self) -> Array:
-        return self.axes * _excess(self.leverages, 0.5)[:, None] @ self.axes.swapaxes(1, 2)
+        return self.axes * _excess(self.leverages, self.power)[:, None] @ self.axes.swapaxes(1, 2)
 
     def _correct(self, scores: Array, clusters: Array | slice | None) -> Array:
         whitened = self.forth @ scores
@@ -160,11 +170,9 @@ def find_leverages(
     sampling, spread = covariance.sampling, likelihood.spread
     if not isinstance(sampling, Clusters):
         information = likelihood.evaluate(params, "expected").information
-        _, forth, back = _coordinates(likelihood, information, boundary)
+        _, forth, back = _coordinates(spread, information, boundary)
         power = 0.5 if covariance.kind == "HC2" else 1.0
         return RowLeverages(likelihood.on(None), params, forth, back, power)
     assert sampling.codes is not None
     each = _cluster_information(likelihood, params, sampling.codes)
-    whitener, forth, back = _coordinates(likelihood, spread.T @ each.sum(axis=0) @ spread, boundary)
-    leverages, axes = np.linalg.eigh(forth @ each @ forth.T)
-    return ClusterLeverages(sampling.codes, whitener, forth, back, axes, leverages)
+    return ClusterLeverages.of(sampling.codes, each, spread, boundary)

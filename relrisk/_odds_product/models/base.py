@@ -173,7 +173,15 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         fit = fit_bayes(self._sample, prior_mean, prior_scale, draws, chains, sampler, seed, warmup)
         return BayesResults(self, fit)
 
-    def fit_mixed(self, groups: PerRow, random: str = "rr") -> MixedResults:
+    def fit_mixed(
+        self,
+        groups: PerRow,
+        random: str = "rr",
+        *,
+        cov_type: str = "nonrobust",
+        cov_kwds: Options | None = None,
+        use_t: bool | None = None,
+    ) -> MixedResults:
         """A normal random intercept by study (Yin 2020, §5.6), by adaptive quadrature.
 
         Parameters
@@ -184,6 +192,14 @@ class OddsProductModel(Model, GenericLikelihoodModel):
             Which formula gets the intercept; with both, the two are independent. In the effect
             it is one shift that the levels of a categorical treatment share, or one in each
             dose's slope.
+        cov_type : {"nonrobust", "jackknife"}
+            The inverse of the observed information, or the spread of the fits that leave out each
+            study in turn.
+        cov_kwds : dict, optional
+            Not needed, since the jackknife's groups are the studies.
+        use_t : bool, optional
+            Whether the coefficients have t intervals, on one degree of freedom fewer than there
+            are studies. By default they do only with the jackknife.
 
         Returns
         -------
@@ -199,7 +215,8 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         >>> print(f"{result.params['vaccinated']:.4f}, tau² {result.tau['rr'] ** 2:.4f}")
         -0.7145, tau² 0.2723
         """
-        return MixedResults(self, fit_mixed(self._sample, groups, random))
+        fit = fit_mixed(self._sample, groups, random, cov_type, cov_kwds, use_t)
+        return conclude(MixedResults(self, fit), use_t)
 
     def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood of the coefficients, in the order of `exog_names`."""

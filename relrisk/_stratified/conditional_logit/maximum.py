@@ -1,20 +1,25 @@
 """The maximum of a conditional likelihood, and its covariance. The sampled units are the sets."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
-from relrisk._inference.covariance import Covariance, invert, matrix_root, sandwich
-from relrisk._inference.design_variance import Independent, Sampling
+from relrisk._inference.confinement import Regressors
+from relrisk._inference.covariance import LEVERAGED, Covariance, invert, matrix_root, sandwich
+from relrisk._inference.design_variance import Clusters, Independent, Sampling
 from relrisk._inference.estimate import Boundary, Estimate
+from relrisk._inference.leverage import ClusterLeverages
 from relrisk._numerics.basis import triangle
 from relrisk._numerics.newton import Optimum, maximize
-from relrisk._numerics.rows import Rows
+from relrisk._numerics.rows import Rows, group_totals
 from relrisk._stratified.conditional_logit.likelihood import Conditional
 from relrisk._typing import Array
 
 # A member who changes sides less often than this is told apart from the rest for certain. A climb
 # to infinity ends some thousand times lower.
 _SETTLED = 1e-7
+_STEP = 1e-5  # of a central difference in working coordinates, which is then good to ten digits
 
 
 def find_separation(likelihood: Conditional, found: Optimum) -> Boundary | None:
@@ -51,19 +56,49 @@ def estimate_conditional(
     boundary = None if found.status == "limit" else find_separation(likelihood, found)
     value, _, information = likelihood.evaluate(params)
     if covariance.kind == "opg":
-        information = _variance(likelihood, params, Independent())
+        information = Independent().variance(_sets(likelihood, params), _scores)
     inverse = invert(information, boundary)
-    if covariance.is_sandwich:
-        root = sandwich(inverse, _variance(likelihood, params, sampling), covariance)
-    else:
-        root = matrix_root(inverse)
     converged = found.status == "maximum" and boundary is None
-    return Estimate(params, root, converged, found.iterations, boundary), float(value)
+    estimate = Estimate(params, matrix_root(inverse), converged, found.iterations, boundary)
+    if not covariance.is_sandwich:
+        return estimate, float(value)
+    sets = _sets(likelihood, params)
+    if covariance.kind in LEVERAGED:
+        leverages = _leverages(likelihood, estimate, covariance.kind, sampling)
+        variance = leverages.variance(sets, _scores)
+        if covariance.kind == "CR2":
+            estimate = replace(estimate, freedom=leverages.freedom())
+    else:
+        variance = sampling.variance(sets, _scores)
+    regressors = Regressors(sets, _scores, len(params))
+    confined = replace(covariance, sampling=sampling).confined(regressors, len(params))
+    root = sandwich(inverse, variance, covariance)
+    return replace(estimate, root=root, confined=confined), float(value)
 
 
-def _variance(likelihood: Conditional, params: Array, sampling: Sampling) -> Array:
+def _sets(likelihood: Conditional, params: Array) -> Rows:
+    """A row for each set, whose one design is its score."""
     scores = likelihood.scores(params)
-    return sampling.variance(Rows((scores,), np.zeros(scores.shape[1])), lambda x: x.designs[0])
+    return Rows((scores,), np.zeros(scores.shape[1]))
+
+
+def _scores(sets: Rows) -> Array:
+    return sets.designs[0]
+
+
+def _leverages(
+    likelihood: Conditional, estimate: Estimate, kind: str, sampling: Sampling
+) -> ClusterLeverages:
+    """The likelihood gives only its total information, so a unit's is the slope of its score."""
+    params, identity = estimate.params, np.eye(len(estimate.params))
+    codes = sampling.codes if isinstance(sampling, Clusters) else None
+    falls = [
+        likelihood.scores(params - h) - likelihood.scores(params + h) for h in _STEP * identity
+    ]
+    codes = np.arange(falls[0].shape[1]) if codes is None else codes
+    each = np.array([group_totals(fall, codes) for fall in falls]).T / (2 * _STEP)
+    power = 1 if kind == "HC3" else 0.5
+    return ClusterLeverages.of(codes, each, identity, estimate.boundary, power)
 
 
 def refit_conditional(likelihood: Conditional, start: Array, _: Rows, drawn: Array) -> Array | None:

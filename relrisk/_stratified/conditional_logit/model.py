@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from relrisk._errors import check_choice, check_count
-from relrisk._inference.covariance import MODEL_BASED, SANDWICHES, Covariance
+from relrisk._errors import check_choice, check_count, warn
+from relrisk._inference.covariance import Covariance
 from relrisk._inference.design_variance import Clusters, Independent, Sampling
 from relrisk._numerics.likelihood import Terms
 from relrisk._numerics.newton import MAXITER
@@ -18,7 +18,7 @@ from relrisk._results.pairwise import CodedTerm, categorical_terms
 from relrisk._results.precision import conclude
 from relrisk._results.results import Fit
 from relrisk._stratified.conditional_logit.maximum import estimate_conditional
-from relrisk._stratified.conditional_logit.results import ConditionalLogitResults, independent_units
+from relrisk._stratified.conditional_logit.results import ConditionalLogitResults, few_units
 from relrisk._stratified.conditional_logit.sample import MatchedSample, read_matched
 from relrisk._study.arrays import Assembly
 from relrisk._study.covariance_choice import choose_covariance
@@ -136,10 +136,10 @@ class ConditionalLogit(Model):
 
         Parameters
         ----------
-        cov_type : {"nonrobust", "eim", "HC0", "HC1", "cluster", "opg"}
-            The inverse of the information, whose observed and expected forms are equal here; a
-            sandwich; or the inverse of the outer product of scores. The last four take each set
-            as one observation, and so need many sets.
+        cov_type : str
+            ``"nonrobust"`` (the default) and ``"eim"`` invert the information, whose observed and
+            expected forms are equal here. The other kinds of `GOP.fit` take each set as one
+            observation, and so need many sets.
         cov_kwds : dict, optional
             For clusters of whole sets, ``{"groups": labels}``: a column name, a Series or an
             array. ``"use_correction": False`` leaves out the small-sample factor.
@@ -223,12 +223,13 @@ class ConditionalLogit(Model):
         """The covariance, with a small-sample factor that counts sets; and how they were drawn."""
         sample = self._sample
         n_params, n_sets = len(sample.names), sample.n_informative
-        covariance = choose_covariance(
-            sample.selection, cov_type, cov_kwds, n_params, (*SANDWICHES, *MODEL_BASED)
-        )
+        covariance = choose_covariance(sample.selection, cov_type, cov_kwds, n_params)
         if cov_type in ("nonrobust", "eim"):
             return covariance, Independent()
-        sampling = independent_units(sample, covariance.sampling, f"cov_type={cov_type!r}")
+        sampling = sample.of_sets(covariance.sampling)
+        cautions = few_units(sample, sampling, f"cov_type={cov_type!r}")
+        if cautions and not covariance.use_t:  # CR2 and the jackknife allow for it
+            warn(cautions[0])
         if cov_type == "HC1" or getattr(sampling, "corrected", False):
             factor = (n_sets - (cov_type == "cluster")) / (n_sets - n_params)
             covariance = replace(covariance, factor=factor)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from relrisk._errors import NotApplicable, warn
+from relrisk._errors import NotApplicable
 from relrisk._inference.bootstrap import Refit
 from relrisk._inference.design_variance import Clusters, Sampling
 from relrisk._numerics.rows import Rows
@@ -103,7 +103,11 @@ class ConditionalLogitResults(LikelihoodResults):
             )
         solve = partial(refit_conditional, sample.likelihood, params)
         sets = Rows((), np.zeros(sample.n_informative))
-        return Refit(solve, sets, independent_units(sample, sampling, "The bootstrap"))
+        return Refit(solve, sets, sample.of_sets(sampling))
+
+    def _bootstrap_caveats(self) -> list[str]:
+        of_sets = self._sample.of_sets(self._fit.covariance.sampling)
+        return few_units(self._sample, of_sets, "The bootstrap")
 
     def _reproduces(self) -> bool:
         """Whether the formula still gives the likelihood that was maximised."""
@@ -113,10 +117,9 @@ class ConditionalLogitResults(LikelihoodResults):
         return bool(np.isclose(value, self.llf, rtol=1e-9))
 
 
-def independent_units(sample: MatchedSample, sampling: Sampling | None, what: str) -> Sampling:
-    """The sampling of the sets, if there are enough of them for a variance between them."""
-    of_sets, n_units, units = sample.of_sets(sampling), sample.n_informative, "informative sets"
-    n_units -= sample.n_uniform
+def few_units(sample: MatchedSample, of_sets: Sampling, what: str) -> list[str]:
+    """A caution if the sets or clusters are few; it refuses if they are too few for a variance."""
+    n_units, units = sample.n_informative - sample.n_uniform, "informative sets"
     if isinstance(of_sets, Clusters) and of_sets.codes is not None:
         n_units, units = min(int(of_sets.codes.max()) + 1, n_units), "clusters"
     cause = f"{what} rests on the variation between {units}, of which there are {n_units}"
@@ -125,6 +128,5 @@ def independent_units(sample: MatchedSample, sampling: Sampling | None, what: st
             f"{cause}; it needs more than the {len(sample.names)} coefficients. Use the default "
             'cov_type="nonrobust", which holds for few sets.'
         )
-    if n_units < _FEW:
-        warn(f'{cause}, so its errors may be far too small. cov_type="nonrobust" needs only few.')
-    return of_sets
+    note = f'{cause}, so its errors may be far too small. cov_type="nonrobust" needs only few.'
+    return [note] * (n_units < _FEW)

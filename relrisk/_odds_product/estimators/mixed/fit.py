@@ -1,5 +1,7 @@
 """`fit_mixed`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from relrisk._errors import NotApplicable, check_choice
@@ -18,12 +20,21 @@ from relrisk._odds_product.estimators.mixed.quadrature import (
 from relrisk._odds_product.estimators.mixed.results import Studies, by_study
 from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.results import Fit
-from relrisk._typing import Array, PerRow
+from relrisk._study.covariance_choice import choose_covariance
+from relrisk._typing import Array, Options, PerRow
 
 LEAST_STUDIES = 3
 
 
-def fit_mixed(sample: Sample, groups: PerRow, random: str) -> Fit:
+def fit_mixed(
+    sample: Sample,
+    groups: PerRow,
+    random: str,
+    cov_type: str,
+    cov_kwds: Options | None,
+    use_t: bool | None,
+) -> Fit:
+    check_choice("cov_type", cov_type, ("nonrobust", "jackknife"))
     check_choice("random", random, ("rr", "nuisance", "both"))
     spec = sample.spec
     sample.selection.table("fit_mixed")
@@ -38,6 +49,13 @@ def fit_mixed(sample: Sample, groups: PerRow, random: str) -> Fit:
             f"{labels.name!r} has {len(labels)} of the {LEAST_STUDIES} or more studies that it "
             "takes to estimate a variance between them. Use fit(), with the study as a term."
         )
+    covariance = Covariance("nonrobust", Clusters(codes), description="nonrobust (observed)")
+    if cov_type == "jackknife":
+        covariance = _by_study(sample, codes, {"groups": groups, **(cov_kwds or {})})
+    elif cov_kwds:
+        raise ValueError('cov_kwds goes with cov_type="jackknife".')
+    elif use_t:
+        covariance = replace(covariance, df=len(labels) - 1)
     centres = _study_means(sample, codes, random)
     names, loads, units = _random_terms(sample, random)
     likelihood = by_study(sample, codes)
@@ -62,13 +80,20 @@ def fit_mixed(sample: Sample, groups: PerRow, random: str) -> Fit:
     return Fit(
         "maximum likelihood, mixed",
         estimate,
-        Covariance("nonrobust", Clusters(codes), description="nonrobust (observed)"),
+        covariance,
         to_named,
         tuple(sample.names),
         tuple(spec.terms),
         announce(diagnose(estimate, to_named, sample.names, spec.blocks[0].stop, "")),
         details={"llf": found.terms.value, "studies": studies},
     )
+
+
+def _by_study(sample: Sample, codes: Array, options: Options) -> Covariance:
+    covariance = choose_covariance(sample.selection, "jackknife", options, len(sample.names))
+    if not np.array_equal(getattr(covariance.sampling, "codes", ()), codes):
+        raise ValueError("The jackknife of fit_mixed leaves out each study; leave cov_kwds out.")
+    return covariance
 
 
 def _study_means(sample: Sample, codes: Array, random: str) -> Array:
