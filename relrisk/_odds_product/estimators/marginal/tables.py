@@ -64,8 +64,8 @@ class MarginalTables(Results):
         Examples
         --------
         >>> print(*marginal_fit.nnt()["text"], sep="\\n")
-        NNTB 51.5 (NNTB 10.6 to infinity to NNTH 18.1)
-        NNTB 8.2 (NNTB 5.1 to 20.9)
+        NNTB 51.5 (NNTB 10.6 to infinity to NNTH 18.0)
+        NNTB 8.2 (NNTB 5.1 to 21.3)
         """
         table = self.standardize(alpha=alpha).differences
         value = table["estimate"].to_numpy()
