@@ -1,7 +1,9 @@
 """A dose whose effect is a natural cubic spline: its basis, and where its knots go."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import interpolate, linalg
@@ -53,13 +55,23 @@ class Spline(Dose):
         return linalg.null_space(np.delete(line, [0, 1, -2])[None]).T
 
     def position(self, values: Array) -> Array:
-        """The basis, a line for each coefficient. It is flat beyond the bounds."""
+        """The spline's columns, a line for each coefficient. They are flat beyond the bounds."""
         if not np.isfinite(values).all():
             raise ValueError(f"A dose of {self.expression.label!r} must be a finite number.")
         scaled = ((np.asarray(values, float) - self.low) / (self.high - self.low)).clip(0, 1)
         return interpolate.BSpline(self._unit_knots, self.anchors, 3)(scaled).T.copy()
 
-    def shown(self, quartiles: object) -> tuple[Label, ...]:
+    def basis(self, values: Array) -> Array:
+        """The same, after an intercept."""
+        return np.vstack([np.ones(len(values)), self.position(values)])
+
+    def grid(self, steps: int) -> Array:
+        """Doses from bound to bound, with so many even steps from each knot to the next."""
+        ends = [self.low, *self.knots, self.high]
+        places = np.arange(steps * (len(ends) - 1) + 1) / steps
+        return np.interp(places, np.arange(len(ends)), ends)
+
+    def shown(self, quartiles: object = None) -> tuple[Label, ...]:
         return self.levels or tuple(map(self.label, self.percentiles))
 
     @cached_property
@@ -75,7 +87,7 @@ def place_spline(
     bounds: tuple[float, float] | None = None,
 ) -> Spline:
     """The spline in a dose, with its median as the reference."""
-    name, doses = dose.expression.label, tables.map(partial(_doses, dose))
+    name, doses = dose.expression.label, tables.map(partial(dose_values, dose))
     given, n_knots = _read_knots(knots)
     even = np.arange(1, n_knots + 1) / (n_knots + 1)
     tails, shown, spaced = np.split(quantiles(doses, [*_TAILS, *_SHOWN, *even]), [2, 7])
@@ -101,16 +113,14 @@ def place_spline(
     percentiles = np.unique(shown.clip(low, high))
     if len(percentiles) < len(_SHOWN):
         percentiles = np.union1d(percentiles, placed)
-    spline = Spline(
-        *(dose.expression, low, high, float(shown[2].clip(low, high)), dose.levels, dose.scores),
-        knots=tuple(placed.tolist()),
-        percentiles=tuple(percentiles.tolist()),
-    )
+    own: dict[str, Any] = {"low": low, "high": high, "reference": float(shown[2].clip(low, high))}
+    own |= {"knots": tuple(placed.tolist()), "percentiles": tuple(percentiles.tolist())}
+    spline = Spline(**{field.name: getattr(dose, field.name) for field in fields(dose)} | own)
     _check_support(spline, doses, n_knots)
     return spline
 
 
-def _doses(dose: Dose, table: Table) -> Doses:
+def dose_values(dose: Dose, table: Table) -> Doses:
     return dose.values(table), table.count
 
 
@@ -132,7 +142,7 @@ def _between(knots: Array, low: float, high: float) -> bool:
     return bool((np.diff([low, *knots, high]) > 1e-9 * (high - low)).all())
 
 
-def _listed(values: Array) -> str:
+def _listed(values: Iterable[float]) -> str:
     return ", ".join(f"{value:g}" for value in values)
 
 
@@ -169,24 +179,24 @@ def _check_support(spline: Spline, doses: Partitions, n_knots: int) -> None:
     if len(found) < n_knots + 2 or len(spline.knots) < n_knots:
         most = min(len(found) - 2, len(spline.knots))
         fewer = f"Use knots={most}, or" if most > 0 else "Use MonotoneOP for a straight line, or"
+        if not len(spline.knots) and spline.levels is None:
+            fewer = "Pass wider bounds=(low, high), or use"
         raise ValueError(
             f"{name!r} has too few distinct values for knots={n_knots}: it needs {n_knots} "
             f"between its bounds, {spline.low:g} and {spline.high:g}, and one at each. {fewer} "
             "GOP for a relative risk at each value."
         )
-    basis = np.vstack([np.ones(len(found)), spline.position(found)])
+    basis = spline.basis(found)
     if np.linalg.matrix_rank(basis, 1e-7) < len(basis):
         raise ValueError(
             f"Too few values of {name!r} lie near some of its knots, "
-            f"{_listed(np.array(spline.knots))}, to estimate the curve there. Remove a knot, or "
+            f"{_listed(spline.knots)}, to estimate the curve there. Remove a knot, or "
             "move it to where the doses are."
         )
 
 
 def _representatives(spline: Spline, part: Doses) -> Array:
     """The least and the greatest dose in each of some narrow ranges between the knots."""
-    ends = np.array([spline.low, *spline.knots, spline.high])
-    edges = np.interp(np.arange(8 * len(ends) - 7) / 8, np.arange(len(ends)), ends)
     values = np.sort(part[0].astype(float).clip(spline.low, spline.high))
-    above = values.searchsorted(edges)
+    above = values.searchsorted(spline.grid(8))
     return values[np.concatenate([above, above - 1]).clip(0, len(values) - 1)]

@@ -69,6 +69,7 @@ class Dose:
     scores: dict[Label, float] | None = None  # of labels, those that do not occur too
     indicator: bool = False
     spellings: tuple[Label, ...] = ()  # as in Categories
+    raw_range: tuple[float, float] | None = None  # of its column, if a transform can be undone
 
     @property
     def anchors(self) -> Array:
@@ -220,8 +221,10 @@ class Treatment:
     def levels(self, chosen: Chosen, quartiles: Any) -> Levels:
         """The levels that are `chosen`, or the default ones, with the reference.
 
-        `quartiles` gives those of a continuous dose.
+        `quartiles` gives those of a continuous dose. Doses in raw units come as a function.
         """
+        if callable(chosen):
+            return chosen(self)
         wanted = by_variable(chosen, self.labels, "levels")
         if self.is_dose:
             pairs = zip(self.variables, wanted, strict=True)

@@ -14,6 +14,7 @@ from relrisk._formulas.advice import curve_advice
 from relrisk._formulas.design import coded_levels
 from relrisk._formulas.dose_spline import DEFAULT_KNOTS, place_spline
 from relrisk._formulas.expressions import Expression
+from relrisk._formulas.raw_doses import raw_range
 from relrisk._formulas.treatment import Categories, Dose, Treatment, by_variable
 from relrisk._tables.labels import are_numbers, meaning, meanings, parse_numbers, plain_label
 from relrisk._tables.partitions import Partitions
@@ -79,11 +80,11 @@ class Coding:
                     "the rows used, so there is nothing to compare."
                 )
             if self.kind == "doses":
-                dose = _dose(expression, found, bounds, scores)
+                dose = _in_raw_units(_dose(expression, found, bounds, scores), tables)
                 variables.append(_with_reference(dose, reference))
             elif self.kind == "spline":
                 limits = None if bounds is None else _bounds(expression.label, bounds)
-                dose = _dose(expression, found, None, scores)
+                dose = _in_raw_units(_dose(expression, found, None, scores), tables)
                 spline = place_spline(dose, tables, self.knots, limits)
                 variables.append(_with_reference(spline, reference))
             else:
@@ -173,6 +174,10 @@ def _dose(
     dose = Dose(expression, low, high, low, levels, scores, indicator, tuple(values) * indicator)
     dose.position(np.array(observed, dtype=float))
     return dose
+
+
+def _in_raw_units(dose: Dose, tables: Partitions) -> Dose:
+    return dose if dose.scores else replace(dose, raw_range=raw_range(dose.expression, tables))
 
 
 def _ranks(name: str, found: ValueCounts, levels: Sequence[Label]) -> dict[Label, float] | None:

@@ -11,7 +11,7 @@ from relrisk._results.coefficients import Block
 from relrisk._results.pairwise import CodedTerm
 from relrisk._results.summary import Grid
 from relrisk._study.selection import Selection
-from relrisk._typing import Array
+from relrisk._typing import Array, Chosen
 
 M = TypeVar("M", bound="Model")
 
@@ -81,6 +81,10 @@ class Model:
     def _curve_grids(self, result: Any, alpha: float) -> list[Grid]:
         """The tables that show a result's dose-response curve, if it has one."""
         return []
+
+    def _default_levels(self) -> Chosen:
+        """What pooled tables show, where the default would differ between the pooled fits."""
+        return None
 
     def _bends(self) -> Array:
         """Combinations of the first coefficients that are 0 if a dose's effect is a line."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import NotApplicable, check_choice, listing, warn
+from relrisk._formulas.raw_doses import chosen
 from relrisk._inference.estimate import Boundary, Estimate
 from relrisk._records import record
 from relrisk._results.coefficients import Block, difference_grids
@@ -49,7 +50,12 @@ class PooledResults(Results):
         return 1 - (1 - 2 / (self.df + 3)) * within / (within + between)
 
     def relative_risks(
-        self, at: TableLike | None = None, *, levels: Chosen = None, alpha: float = 0.05
+        self,
+        at: TableLike | None = None,
+        *,
+        levels: Chosen = None,
+        doses: Chosen = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Each fit's `relative_risks`, pooled. Medians are those of the first imputed table.
 
@@ -58,13 +64,18 @@ class PooledResults(Results):
         >>> relrisk.pool([titanic_fit, titanic_fit]).relative_risks().shape
         (4, 5)
         """
-        return self._conditional("relative_risks", at, levels, alpha)
+        return self._conditional("relative_risks", at, chosen(levels, doses), alpha)
 
     def risk_differences(
-        self, at: TableLike | None = None, *, levels: Chosen = None, alpha: float = 0.05
+        self,
+        at: TableLike | None = None,
+        *,
+        levels: Chosen = None,
+        doses: Chosen = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Each fit's `risk_differences`, pooled, as in `relative_risks`."""
-        return self._conditional("risk_differences", at, levels, alpha)
+        return self._conditional("risk_differences", at, chosen(levels, doses), alpha)
 
     def standardize(self, *args: Any, alpha: float = 0.05, **kwargs: Any) -> Standardized:
         """Each fit's `standardize`, pooled.
@@ -77,6 +88,9 @@ class PooledResults(Results):
         """
         if not hasattr(self._members[0], "standardize"):
             raise NotApplicable("The pooled fits have no standardize.")
+        unchosen = kwargs.get("levels") is None and kwargs.get("doses") is None
+        if unchosen and hasattr(self._members[0], "relative_risks"):
+            kwargs["levels"] = self.model._default_levels()
         found = [member.standardize(*args, **kwargs) for member in self._members]
         return pool_standardized(found, alpha, self._df_given)
 
@@ -86,6 +100,7 @@ class PooledResults(Results):
 
     def _conditional(self, name: str, at: TableLike, levels: Chosen, alpha: float) -> pd.DataFrame:
         grid = self._members[0]._grid(name, at)
+        levels = self.model._default_levels() if levels is None else levels
         tables = [getattr(member, name)(grid, levels=levels) for member in self._members]
         return pool_tables(tables, alpha, self._df_given, None)
 

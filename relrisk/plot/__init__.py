@@ -2,6 +2,7 @@
 
 from relrisk.plot._checks import calibration, monotonicity
 from relrisk.plot._curves import odds_products, relative_risks, risks
+from relrisk.plot._dose_response import dose_response
 from relrisk.plot._draws import estimates, posterior, trace
 from relrisk.plot._forest import forest, studies
 from relrisk.plot._geometry import labbe, rr_by_prevalence
@@ -11,6 +12,7 @@ from relrisk.plot._weighting import balance, weights
 __all__ = [
     "balance",
     "calibration",
+    "dose_response",
     "estimates",
     "forest",
     "labbe",

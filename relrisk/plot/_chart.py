@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import listing, nearest
-from relrisk._formulas.treatment import Levels, by_variable
+from relrisk._formulas.raw_doses import chosen, in_raw_units, raw_name, to_raw
+from relrisk._formulas.treatment import Dose, Levels, Treatment, by_variable
 from relrisk._formulas.treatment_coding import MOST_DOSES
 from relrisk._odds_product.design.covariate_grid import covariate_grid
 from relrisk._odds_product.design.sample import Sample
@@ -51,6 +52,8 @@ class Chart:
             raise ValueError(f"{over!r} cannot be both over and by.")
         if over in treatment.labels:
             levels = _doses(sample, over, levels)
+        elif over in raw_names(treatment):
+            levels = _raw_doses(treatment.variables[0], levels)
         elif over not in at:
             at[over] = _spanning(sample, over, "over")
         at |= {name: _spanning(sample, name, "by") for name in groups if name not in at}
@@ -131,13 +134,25 @@ def _spanning(sample: Sample, name: Name, role: str) -> Any:
     return quantiles(tables.map(lambda t: (t.columns[name].values, t.count)), [0.25, 0.5, 0.75])
 
 
+def raw_names(treatment: Treatment) -> list[Name]:
+    """The column behind a lone transformed dose, along which it can be drawn."""
+    lone = treatment.is_dose and len(treatment.variables) == 1
+    return [raw_name(dose) for dose in treatment.variables if lone and dose.raw_range]
+
+
+def _raw_doses(dose: Dose, levels: Chosen) -> Chosen:
+    if levels is not None:
+        return in_raw_units(dose, as_list(levels))
+    return chosen(None, np.linspace(to_raw(dose, dose.low), to_raw(dose, dose.high), _POINTS))
+
+
 def _doses(sample: Sample, over: Any, levels: Any) -> Any:
     """`levels`, with a fine grid for a numeric dose that lies along x."""
     treatment = sample.spec.treatment
-    chosen = dict(
+    wanted = dict(
         zip(treatment.labels, by_variable(levels, treatment.labels, "levels"), strict=True)
     )
     dose = treatment.variables[treatment.labels.index(over)]
-    if treatment.is_dose and dose.scores is None and chosen[over] is None:
-        chosen[over] = np.linspace(dose.low, dose.high, _POINTS)
-    return chosen
+    if treatment.is_dose and dose.scores is None and wanted[over] is None:
+        wanted[over] = np.linspace(dose.low, dose.high, _POINTS)
+    return wanted

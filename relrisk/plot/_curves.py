@@ -13,8 +13,8 @@ from relrisk._results.interface import flag, linear
 from relrisk._results.results import Results
 from relrisk._typing import Chosen, Name, Options, PerRow
 from relrisk.plot import _marks as marks
-from relrisk.plot._canvas import Axes
-from relrisk.plot._chart import Chart
+from relrisk.plot._canvas import Axes, text
+from relrisk.plot._chart import Chart, raw_names
 from relrisk.plot._fits import (
     OURS,
     chosen_fits,
@@ -50,6 +50,7 @@ def risks(
         A fit of one of the four odds-product models.
     over : str
         The covariate along x, across its range in the data; or the treatment, as for a dose.
+        The column behind a transformed dose draws that dose in its raw units.
     by : str or list of str, optional
         Covariates that make groups: each of their values, or quartiles if they have over 10.
     at : dict, optional
@@ -118,11 +119,13 @@ def relative_risks(
     """
     sample = risk_sample(result, "relative_risks")
     chart = Chart.of(sample, over, by, at, levels, ratio_covariates(sample))
-    values = pointwise(result, "ratio", chart.grid, chart.shown, alpha)
-    if over not in sample.spec.treatment.labels:
+    values, name = pointwise(result, "ratio", chart.grid, chart.shown, alpha), ratio_name(sample)
+    if over in raw_names(sample.spec.treatment):
+        name = f"Relative risk against {over} = {text(chart.shown.labels[chart.shown.reference])}"
+    if over not in chart.shown.labels.names:
         others = chart.shown.others
         values, chart = values[:, others], chart.showing(chart.shown.labels[others])
-    return chart.draw(ax, {OURS: values}, ratio_name(sample), marks.ratio_axis)
+    return chart.draw(ax, {OURS: values}, name, marks.ratio_axis)
 
 
 def odds_products(

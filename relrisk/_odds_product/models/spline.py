@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike
 from relrisk._formulas.dose_spline import DEFAULT_KNOTS
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._odds_product.models.cohort import CohortModel
-from relrisk._odds_product.risks.dose_curve import curve_grids
+from relrisk._odds_product.risks.dose_curve import curve_grids, with_spline_facts
 from relrisk._records import record
 from relrisk._results.coefficients import Block
 from relrisk._results.results import Results
 from relrisk._results.summary import Grid
 from relrisk._study.followup import Followup
 from relrisk._study.sampling_designs import SamplingDesign
-from relrisk._typing import Array, Bounds, Label, Numbers, PerRow, Scoring, TableLike
+from relrisk._typing import Array, Bounds, Chosen, Label, Numbers, PerRow, Scoring, TableLike
 
 
 @record("spline")
@@ -89,7 +89,8 @@ class SplineOP(CohortModel):
         ----------
         formula : str
             ``"outcome ~ dose"``. The dose may be transformed, as in ``np.log2(dose)``. Then
-            `knots`, `bounds`, `reference` and ``levels=`` are on the transformed scale.
+            `knots`, `bounds`, `reference` and ``levels=`` are on the transformed scale, and
+            a result's ``doses=`` takes doses in the units of the column.
         rr : str
             The effect modifiers. Each term gets a curve of its own, so that ``"sex"`` gives one
             for women and one for men. By default everyone has the same curve.
@@ -127,9 +128,7 @@ class SplineOP(CohortModel):
 
     def _facts(self) -> list[tuple[str, str]]:
         facts, (spline,) = super()._facts(), self._sample.spec.treatment.variables
-        knots = "Knots", ", ".join(f"{knot:g}" for knot in spline.knots)
-        after = [label for label, _ in facts].index("Bounds") + 1
-        return [*facts[:after], knots, *facts[after:]]
+        return with_spline_facts(facts, spline)
 
     def _blocks(self) -> list[Block]:
         effect, *others = super()._blocks()
@@ -140,6 +139,9 @@ class SplineOP(CohortModel):
 
     def _curve_grids(self, result: Results, alpha: float) -> list[Grid]:
         return curve_grids(result, self._sample, alpha)
+
+    def _default_levels(self) -> Chosen:
+        return self._sample.levels().labels
 
     def _bends(self) -> Array:
         return self._sample.spec.bends()

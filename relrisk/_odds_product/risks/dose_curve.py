@@ -1,11 +1,14 @@
-"""The tables with which a summary shows a spline: its curve at some doses, and whether it bends."""
+"""How a summary shows a spline: its knots, its curve at some doses, and whether it bends."""
 
 from typing import Any
 
 import pandas as pd
 
 from relrisk._errors import collected_warnings
+from relrisk._formulas.dose_spline import Spline
+from relrisk._formulas.raw_doses import in_raw_units, raw_name, to_raw
 from relrisk._odds_product.design.sample import Sample
+from relrisk._results.results import Results
 from relrisk._results.summary import Grid, frame_grid, probability
 from relrisk._typing import Label
 
@@ -14,36 +17,50 @@ _MOST_CURVES = 6
 
 def curve_grids(result: Any, sample: Sample, alpha: float) -> list[Grid]:
     """`result` is any fit of the sample that has `relative_risks`, pooled fits included."""
-    treatment, modifiers = sample.spec.treatment, sample.covariates(1)
-    typical = {name: sample.typical_values(name) for name in modifiers}
-    title = f"Relative risks against {treatment.labels[0]} = {treatment.reference}"
-    grids = []
+    (spline,) = sample.spec.treatment.variables
+    reference = short(spline.label(spline.reference))
+    if spline.raw_range:
+        reference = short(to_raw(spline, spline.reference))
+    title = f"Relative risks against {raw_name(spline)} = {reference}"
+    at = pd.DataFrame(index=[0])
+    for name in sample.covariates(1):
+        values = pd.DataFrame({name: sample.typical_values(name)})
+        at = at.merge(values, how="cross").head(_MOST_CURVES + 1)
+    if not len(at):  # some modifier, such as a date, has no typical value
+        hint = Grid(title, [], [["Choose covariates with", "relative_risks(at=...)"]])
+        return [hint, nonlinearity_grid(result)]
+    if len(at) > _MOST_CURVES:
+        title += f" (the first {_MOST_CURVES} curves of relative_risks())"
     with collected_warnings():  # the summary's notes say the same
-        if all(typical.values()):
-            at = pd.DataFrame(index=[0])
-            for name, values in typical.items():
-                at = at.merge(pd.DataFrame({name: values}), how="cross").head(_MOST_CURVES + 1)
-            if len(at) > _MOST_CURVES:
-                title += f" (the first {_MOST_CURVES} curves; see relative_risks())"
-            levels = sample.levels().labels
-            table = result.relative_risks(at.head(_MOST_CURVES), levels=levels, alpha=alpha)
-            grids.append(ratio_grid(title, table, alpha))
-        return [*grids, nonlinearity_grid(result.nonlinearity())]
+        levels = in_raw_units(spline, spline.shown())
+        table = result.relative_risks(at.head(_MOST_CURVES), levels=levels, alpha=alpha)
+    names = {"estimate": "ratio", "lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
+    lacking = table["std_err"].isna()
+    table = table.drop(columns="std_err").rename(columns=names).astype(object)
+    # Without limits, an estimate is only where the search stopped.
+    table[lacking], table.loc[lacking, "ratio"] = "", "see the note"
+    return [frame_grid(title, table.rename(index=short)), nonlinearity_grid(result)]
 
 
-def ratio_grid(title: str, table: pd.DataFrame, alpha: float) -> Grid:
-    limits = {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
-    table = table.drop(columns="std_err").rename(columns={"estimate": "ratio", **limits})
-    return frame_grid(title, table.rename(index=short))
-
-
-def nonlinearity_grid(test: pd.Series) -> Grid:
-    line = ["a straight line", f"{test['statistic']:.3f}", f"{test['df']:g}"]
+def nonlinearity_grid(result: Results) -> Grid:
+    with collected_warnings():
+        statistic, df, pvalue = result.nonlinearity()[["statistic", "df", "pvalue"]]
     return Grid(
         "Test of non-linearity in the log relative risk",
         ["against", "statistic", "df", "pvalue"],
-        [[*line, probability(test["pvalue"])]],
+        [["a straight line", f"{statistic:.3f}", f"{df:g}", probability(pvalue)]],
     )
+
+
+def with_spline_facts(facts: list[tuple[str, str]], spline: Spline) -> list[tuple[str, str]]:
+    """A summary's facts, with the spline's reference, bounds and knots in place of a line's."""
+    own = {
+        "Reference": str(short(spline.label(spline.reference))),
+        "Bounds": f"{spline.low:g} to {spline.high:g}",
+        "Knots": ", ".join(f"{knot:g}" for knot in spline.knots),
+    }
+    place = [label for label, _ in facts].index("Reference")
+    return [*facts[:place], *own.items(), *(fact for fact in facts[place:] if fact[0] not in own)]
 
 
 def short(label: Label) -> Label:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import NotApplicable, check_choice, check_fraction
+from relrisk._formulas.raw_doses import chosen
 from relrisk._formulas.treatment import Levels
 from relrisk._inference.confinement import Regressors
 from relrisk._inference.covariance import LEVERAGED
@@ -53,6 +54,7 @@ class RiskResults(ResidualResults):
         at: TableLike | None = None,
         *,
         levels: Chosen = None,
+        doses: Chosen = None,
         alpha: float = 0.05,
         method: str | None = None,
     ) -> pd.DataFrame:
@@ -65,6 +67,9 @@ class RiskResults(ResidualResults):
             is left out takes each of its categories, or its median.
         levels : list, or mapping by treatment, optional
             The levels or doses to show.
+        doses : list of numbers, optional
+            In place of `levels`, doses in the units of their column, for a formula that transforms
+            the dose. With ``np.log2(flc)``, ``doses=[2, 8]`` shows what ``levels=[1, 3]`` does.
         alpha : float
             One less the level of the intervals.
         method : {"wald", "profile"}, optional
@@ -81,13 +86,14 @@ class RiskResults(ResidualResults):
         >>> titanic_fit.relative_risks(at={"sex": "male", "age": 30})["estimate"].round(2).to_dict()
         {('2nd', 'male', 30): 1.53, ('3rd', 'male', 30): 1.5}
         """
-        return self._conditional("ratio", at, levels, alpha, method)
+        return self._conditional("ratio", at, chosen(levels, doses), alpha, method)
 
     def risk_differences(
         self,
         at: TableLike | None = None,
         *,
         levels: Chosen = None,
+        doses: Chosen = None,
         alpha: float = 0.05,
         method: str | None = None,
     ) -> pd.DataFrame:
@@ -102,7 +108,7 @@ class RiskResults(ResidualResults):
         >>> table["estimate"].round(2).tolist()
         [0.3, 0.29]
         """
-        return self._conditional("difference", at, levels, alpha, method)
+        return self._conditional("difference", at, chosen(levels, doses), alpha, method)
 
     def predict(
         self,
@@ -110,6 +116,7 @@ class RiskResults(ResidualResults):
         which: str = "risk",
         *,
         levels: Chosen = None,
+        doses: Chosen = None,
         exog: TableLike | None = None,
     ) -> pd.Series | pd.DataFrame:
         """Risks or relative risks in each row.
@@ -123,6 +130,9 @@ class RiskResults(ResidualResults):
             relative to the reference.
         levels : list, or mapping by treatment, optional
             The levels or doses for the last two.
+        doses : list of numbers, optional
+            In place of `levels`, doses in the units of their column, for a formula that transforms
+            the dose. With ``np.log2(flc)``, ``doses=[2, 8]`` shows what ``levels=[1, 3]`` does.
         exog : table, optional
             `data`, under the name that statsmodels gives it.
 
@@ -138,6 +148,7 @@ class RiskResults(ResidualResults):
         0      0.03  0.11  0.56
         """
         data = _new_table(data, exog)
+        levels = chosen(levels, doses)
         quantity, labels = self._quantity_for(which, levels)
         params, selection = self._fit.estimate.params, self._sample.selection
         if is_dask(data) or (data is None and selection.is_distributed):
@@ -172,6 +183,7 @@ class RiskResults(ResidualResults):
         which: str = "risk",
         *,
         levels: Chosen = None,
+        doses: Chosen = None,
         alpha: float = 0.05,
         exog: TableLike | None = None,
     ) -> Prediction:
@@ -191,6 +203,7 @@ class RiskResults(ResidualResults):
         """
         if is_dask(data := _new_table(data, exog)):
             raise ValueError("get_prediction is not offered for a Dask table; use predict.")
+        levels = chosen(levels, doses)
         quantity, labels = self._quantity_for(which, levels)
         rows, layout = self._prediction_rows(data, quantity, labels)
         shown = self._sample.levels(levels) if which == "rr" else None
@@ -220,6 +233,7 @@ class RiskResults(ResidualResults):
         *,
         weights: PerRow | None = None,
         levels: Chosen = None,
+        doses: Chosen = None,
         alpha: float = 0.05,
     ) -> Standardized:
         """The risks if everyone had each treatment, and their ratios and differences.
@@ -239,6 +253,9 @@ class RiskResults(ResidualResults):
             Weights of the rows of `data`.
         levels : list, or mapping by treatment, optional
             The levels or doses to show.
+        doses : list of numbers, optional
+            In place of `levels`, doses in the units of their column, for a formula that transforms
+            the dose. With ``np.log2(flc)``, ``doses=[2, 8]`` shows what ``levels=[1, 3]`` does.
         alpha : float
             One less the level of the intervals.
 
@@ -253,7 +270,7 @@ class RiskResults(ResidualResults):
         {'1st': 0.374, '2nd': 0.583, '3rd': 0.741}
         """
         check_fraction("alpha", alpha)
-        shown = self._sample.levels(levels)
+        shown = self._sample.levels(chosen(levels, doses))
         risks, groups = self._marginal(shown.positions, data, by, weights)
         found = standardized(risks, shown.labels, shown.reference, groups, alpha, **self._about)
         tables = found.risks, found.ratios, found.differences
@@ -313,7 +330,7 @@ class RiskResults(ResidualResults):
         check_choice("which", which, ("risk", "risks", "rr"))
         if which == "risk":
             if levels is not None:
-                raise ValueError('levels= goes with which="risks" or which="rr".')
+                raise ValueError('levels= and doses= go with which="risks" or which="rr".')
             return self._quantity("risk", self._sample.spec.treatment.positions[:, :0], True), None
         shown = self._sample.levels(levels)
         if which == "risks":
