@@ -3,11 +3,13 @@
 import itertools
 import re
 import string
+import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 _UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]+")
+_BOLD = 1.15  # the width of a title's letters, beside that of figures
 _LETTERS = string.ascii_lowercase.replace("q", "")  # Unicode has no raised q
 _RAISED = str.maketrans(_LETTERS, "ᵃᵇᶜᵈᵉᶠᵍʰⁱʲᵏˡᵐⁿᵒᵖʳˢᵗᵘᵛʷˣʸᶻ")
 
@@ -67,26 +69,32 @@ class Page(NamedTuple):
     lines: list[Line]
     notes: list[Marked]
 
-    def widths(self) -> list[tuple[int, int]]:
+    def widths(self) -> list[tuple[float, float]]:
         """In characters: the least that each column can do with, and what keeps it on one line."""
         found = []
-        for i, title in enumerate(self.header):
-            cells = [
-                (x.cells[i], 2 * x.indent * (i == 0))
-                for x in self.lines
-                if len(x.cells) == len(self.header)
-            ]
-            words = [len(word) + len(title.marks) for word in title.text.split()]
-            whole = max((len(c.text) + len(c.marks) + indent for c, indent in cells), default=1)
-            parts = [len(part) + len(c.marks) for c, _ in cells for part in pieces(c.text)]
-            least = max([min(whole, 16) if i == 0 else max(parts, default=1), *words])
-            found.append((least, max(least, min(whole, 44), len(title.text) // 2 + 2)))
+        for i, title in enumerate(self.titles()):
+            cells = [(x.cells[i], x.indent) for x in self.lines if len(x.cells) == len(self.header)]
+            whole = max(len(c.text) + len(c.marks) + 2 * indent * (i == 0) for c, indent in cells)
+            # A cell may break between an estimate and its interval.
+            parts = [len(part) for c, _ in cells for part in re.split(r" (?=\()", c.text)]
+            words = _BOLD * max(map(len, " ".join(title).split() or [""])) + 1
+            least = max(min(whole, 16) if i == 0 else max(parts), words)
+            found.append((least, max(least, min(whole, 44), _BOLD * max(map(len, title)))))
         return found
 
+    def titles(self) -> list[list[str]]:
+        """The lines of each column's title, which are no wider than they need be."""
+        full = [line.cells for line in self.lines if len(line.cells) == len(self.header)]
+        sizes = [max(len(cell.text) for cell in column) for column in zip(*full, strict=True)]
+        return [stacked(x.text, max(size, 12)) for x, size in zip(self.header, sizes, strict=True)]
 
-def pieces(text: str) -> list[str]:
-    """A cell may break between an estimate and its interval, and nowhere else."""
-    return re.split(r" (?=\()", text)
+
+def stacked(title: str, width: int) -> list[str]:
+    """The lines of a column's title, with its last brackets below the rest."""
+    above, *below = re.split(r" (?=\([^()]*\)$)", title)
+    return textwrap.wrap(above, width, break_long_words=False, break_on_hyphens=False) + below or [
+        ""
+    ]
 
 
 def one_line(text: object) -> str:

@@ -6,7 +6,7 @@ import textwrap
 import unicodedata
 
 from relrisk._results.summary import LATEX, escape
-from relrisk.report._layout import Line, Marked, Page, pieces
+from relrisk.report._layout import Line, Marked, Page, stacked
 
 _MARKDOWN = re.compile(r"[\\`*_\[\]|$~#@^&>]|<(?!\d\.\d+$)|(?<=www)\.|:(?=//)|^[-+]")
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
@@ -34,10 +34,9 @@ def as_text(page: Page) -> str:
     for cells, line in zip(body, page.lines, strict=True):
         cells[0] = "  " * line.indent + cells[0]
     full = [cells for cells in body if len(cells) == len(page.header)]
-    sizes = [max(map(_width, column)) for column in zip(*full, strict=True)]
     titles = [
-        textwrap.wrap(plain(title), max(size, 12), break_long_words=False)[::-1]
-        for title, size in zip(page.header, sizes, strict=True)
+        [plain(cell._replace(text=last)), *above[::-1]]
+        for cell, (*above, last) in zip(page.header, page.titles(), strict=True)
     ]
     header = list(itertools.zip_longest(*titles, fillvalue=""))[::-1]
     sizes = [max(map(_width, column)) for column in zip(*header, *full, strict=True)]
@@ -88,8 +87,10 @@ def as_html(page: Page) -> str:
         return f"<sup>{cell.marks}</sup>" * bool(cell.marks)
 
     def tag(name: str, cell: Marked, style: str, more: str = "") -> str:
-        style = f"padding: 0.2em 0.6em; {style}"
-        return f'<{name}{more} style="{style}">{escape(cell.text)}{mark(cell)}</{name}>'
+        words = " <br>".join(
+            map(escape, stacked(cell.text, 200) if '"col"' in more else [cell.text])
+        )
+        return f'<{name}{more} style="padding: 0.2em 0.6em; {style}">{words}{mark(cell)}</{name}>'
 
     def row(line: Line) -> str:
         label, *cells = line.cells
@@ -125,6 +126,8 @@ def as_html(page: Page) -> str:
 
 
 def as_latex(page: Page) -> str:
+    n_columns = len(page.header)
+
     def mark(cell: Marked) -> str:
         return rf"\textsuperscript{{{cell.marks}}}" * bool(cell.marks)
 
@@ -132,63 +135,47 @@ def as_latex(page: Page) -> str:
         inert = cell.text.translate(_LATEX)
         return (rf"\textbf{{{inert}}}" if bold else inert) + mark(cell)
 
-    def value(cell: Marked) -> str:
-        parts = [part.translate(_LATEX).replace(" ", "~") for part in pieces(cell.text)]
-        return r"\centering " + " ".join(parts) + mark(cell)
+    def stack(cell: Marked, lines: list[str], bold: bool, place: str, align: str) -> str:
+        words = r"\\".join(text(Marked(line), bold) for line in lines) + mark(cell)
+        box = rf"\begin{{tabular}}[{place}]{{@{{}}{align}@{{}}}}{words}\end{{tabular}}"
+        return box if len(lines) > 1 else words
 
     def row(line: Line) -> str:
-        label = text(line.cells[0], line.heading)
-        if len(line.cells) < len(page.header):
-            across = rf"\multicolumn{{{len(page.header)}}}{{@{{}}p{{\linewidth}}@{{}}}}"
-            return rf"{across}{{\hspace*{{{line.indent}em}}{label}}} \tabularnewline"
-        label = rf"\raggedright\hangindent={line.indent + 1}em\hspace*{{{line.indent}em}}{label}"
-        return " & ".join([label, *map(value, line.cells[1:])]) + r" \tabularnewline"
+        first, *cells = line.cells
+        label = stack(first, textwrap.wrap(first.text, 40 if cells else 80), line.heading, "t", "l")
+        label = r"\quad " * line.indent + label
+        if len(line.cells) < n_columns:
+            label = rf"\multicolumn{{{n_columns}}}{{@{{}}l}}{{{label}}}"
+        return " & ".join([label, *map(text, cells)]) + r" \\"
 
-    titles = [
-        (r"\centering " if i else r"\raggedright ") + text(cell, True)
-        for i, cell in enumerate(page.header)
-    ]
-    header = [r"\toprule", " & ".join(titles) + r" \tabularnewline", r"\midrule"]
+    titles = (
+        stack(cell, lines, True, "b", "c" if i else "l")
+        for i, (cell, lines) in enumerate(zip(page.header, page.titles(), strict=True))
+    )
+    header = [r"\toprule", " & ".join(titles) + r" \\", r"\midrule"]
     body = [*map(row, page.lines), r"\bottomrule"]
+    columns = f"{{@{{}}l{'c' * (n_columns - 1)}@{{}}}}"
     caption = rf"\caption{{{page.title.translate(_LATEX)}}}"
-    notes = [rf"\noindent{mark(x)}{{}} {x.text.translate(_LATEX)}\par" for x in page.notes]
+    notes = [rf"\noindent{mark(x)}{x.text.translate(_LATEX)}\par" for x in page.notes]
     notes = [r"{\footnotesize\raggedright", *notes, "}"]
-    wide = sum(whole for _, whole in page.widths()) > 64
+    wide = sum(whole for _, whole in page.widths()) > 68
     settings = [
-        (r"\footnotesize" if wide else r"\small") + r"\setlength{\tabcolsep}{3pt}",
-        r"\renewcommand{\arraystretch}{1.15}",
+        r"\footnotesize\setlength{\tabcolsep}{3pt}" if wide else r"\small",
         "% The rules are those of booktabs, if it is loaded.",
         *(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top", "mid", "bottom")),
     ]
-    columns = _latex_columns(page)
     if len(page.lines) + sum(len(x.text) // 90 + 1 for x in page.notes) <= _LINES_A_PAGE:
-        table = [rf"\begin{{tabular}}{columns}", *header, *body, r"\end{tabular}\par\smallskip"]
-        lines = [r"\begin{table}[htbp]", caption + r"\smallskip", *settings, *table, *notes]
-        return "\n".join([*lines, r"\end{table}"]) + "\n"
-    lines = [
-        r"% This table runs over a page, so the preamble needs \usepackage{longtable}.",
-        r"\begingroup",
-        *settings,
-        rf"\begin{{longtable}}{columns}",
-        caption + r"\tabularnewline",
-        *header,
-        r"\endfirsthead",
-        *header,
-        r"\endhead",
-        *body,
-        r"\end{longtable}",
-    ]
+        lines = [r"\begin{table}[htbp]", caption + r"\smallskip", *settings]
+        lines += [rf"\sbox0{{\begin{{tabular}}{columns}", *header, *body, r"\end{tabular}}"]
+        lines += [
+            "% A table that is wider than the text shrinks to fit, if graphicx is loaded.",
+            r"\ifdefined\resizebox\ifdim\wd0>\linewidth"
+            r"\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
+            r"\makebox[\linewidth]{\usebox0}\par\smallskip",
+        ]
+        return "\n".join([*lines, *notes, r"\end{table}"]) + "\n"
+    lines = [r"% This table runs over a page, so the preamble needs \usepackage{longtable}."]
+    lines += [r"\begingroup", *settings, r"\LTleft=0pt plus 1fill minus 1fill \LTright=\LTleft"]
+    lines += [rf"\begin{{longtable}}{columns}", caption + r"\\", *header, r"\endfirsthead"]
+    lines += [*header, r"\endhead", *body, r"\end{longtable}"]
     return "\n".join([*lines, *notes, r"\endgroup"]) + "\n"
-
-
-def _latex_columns(page: Page) -> str:
-    """Each column has its least width, and a share of what is left of a line of any length."""
-    widths = page.widths()
-    least = [0.5 * own for own, _ in widths]
-    wishes = [whole - own + 1 for own, whole in widths]
-    spare = rf"(\linewidth-{sum(least):g}em-{2 * len(widths) - 2}\tabcolsep)"
-    columns = [
-        rf"  p{{\dimexpr {own:g}em+{spare}*{wish}/{sum(wishes)}\relax}}"
-        for own, wish in zip(least, wishes, strict=True)
-    ]
-    return "\n".join(["{@{}", *columns, "@{}}"])

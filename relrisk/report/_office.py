@@ -6,13 +6,18 @@ from typing import IO, Any
 import pandas as pd
 
 from relrisk._errors import optional
-from relrisk.report._layout import Line, Marked, Page, one_line
+from relrisk.report._layout import Line, Marked, Page, one_line, stacked
 
 Office = Any  # an object of python-docx or openpyxl, which are optional
 
-_FONT, _POINTS = "Times New Roman", 10
-_CHARACTER, _PADDING, _MARGIN = 4.8, 11, 72  # in points
+_FONT, _POINTS = "Times New Roman", 9
+_CHARACTER, _PADDING, _MARGIN = 4.9, 11, 54  # in points
 _SHORT_SIDE, _LONG_SIDE = 595, 792  # a page that fits on both A4 and letter paper
+
+
+def _lines(page: Page) -> list[Line]:
+    header = [cell._replace(text="\n".join(stacked(cell.text, 200))) for cell in page.header]
+    return [Line(header, 0, True), *page.lines]
 
 
 def write_docx(page: Page, file: IO[bytes]) -> None:
@@ -32,7 +37,7 @@ def write_docx(page: Page, file: IO[bytes]) -> None:
     table.autofit = False
     for column, width in zip(table.columns, widths, strict=True):
         column.width = width
-    for i, line in enumerate([Line(page.header, 0, True), *page.lines]):
+    for i, line in enumerate(_lines(page)):
         row = table.add_row()
         cells = row.cells
         if len(line.cells) < len(cells):
@@ -56,7 +61,7 @@ def write_docx(page: Page, file: IO[bytes]) -> None:
         paragraph = document.add_paragraph()
         if note.marks:
             paragraph.add_run(f"{note.marks} ").font.superscript = True
-        paragraph.add_run(note.text).font.size = points(_POINTS - 1)
+        paragraph.add_run(note.text).font.size = points(_POINTS - 0.5)
     document.save(file)
 
 
@@ -110,7 +115,7 @@ def write_excel(page: Page, frame: pd.DataFrame, file: IO[bytes]) -> None:
         return cell
 
     across(1, page.title).font = bold
-    lines = [Line(page.header, 0, True), *page.lines]
+    lines = _lines(page)
     for row, line in enumerate(lines, 2):
         for k, each in enumerate(line.cells):
             cell = _put(sheet, row, k + 1, each.text + each.raised)

@@ -118,10 +118,11 @@ class Table:
         return text
 
     def to_latex(self, path: File | None = None) -> str:
-        r"""The table as LaTeX, as wide as the text of your document.
+        r"""The table as LaTeX.
 
-        It uses the rules of the booktabs package if you load it. Only a table that is too long for
-        one page needs a package, longtable, and its first line says so.
+        It uses the rules of the booktabs package if you load it, and with graphicx a table that is
+        wider than the text shrinks to fit. Only a table that is too long for one page needs a
+        package, longtable, and its first line says so.
 
         Parameters
         ----------

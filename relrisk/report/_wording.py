@@ -14,9 +14,11 @@ Labels = Mapping[Name, str]
 ValueLabels = Mapping[Name, Mapping[Label, str]]
 
 
-def fixed(value: float, digits: int) -> str:
-    """A negative number that rounds to zero keeps its sign, which tells on which side it lies."""
-    return DASH if np.isnan(value) else f"{value + 0.0:,.{digits}f}".replace("-", "−")
+def fixed(value: float, digits: int, signed_zero: bool = False) -> str:
+    if np.isnan(value):
+        return DASH
+    value = value if signed_zero or round(value, digits) else 0
+    return f"{value + 0.0:,.{digits}f}".replace("-", "−")
 
 
 def count(value: float) -> str:
@@ -28,7 +30,8 @@ def people(number: float) -> str:
 
 
 def interval(values: Iterable[float], digits: int) -> str:
-    return "{} ({} to {})".format(*(fixed(value, digits) for value in values))
+    """A limit that rounds to zero keeps its sign, which tells whether the interval holds zero."""
+    return "{} ({} to {})".format(*(fixed(x, digits, i > 0) for i, x in enumerate(values)))
 
 
 def p_value(value: float) -> str:
@@ -39,8 +42,10 @@ def p_value(value: float) -> str:
 
 
 def joined(words: Iterable[str]) -> str:
-    """a, b and c."""
+    """a, b and c; with semicolons, if the words have commas of their own."""
     *first, last = list(words) or [""]
+    if any(", " in word for word in [*first, last]) and len(first) > 1:
+        return f"{'; '.join(first)}; and {last}"
     return f"{', '.join(first)} and {last}" if first else last
 
 
