@@ -143,15 +143,17 @@ def legend(ax: Axes, *sections: tuple[Label, Sequence[tuple[Label, Style]]]) -> 
         shown.set(text=label, fontweight="normal" if style else "bold", **PLAIN)
 
 
+def check_rows(count: int) -> None:
+    if not 0 < count <= _MOST_ROWS:
+        raise ValueError(f"The figure would have {count:,} rows; it needs from 1 to {_MOST_ROWS}.")
+
+
 @contextmanager
 def row_canvas(
     ax: Axes, labels: Sequence[Label], notes: Sequence[str] = (), inches: float = 0.28
 ) -> Iterator[Axes]:
     """Axes with row i at y = i, from the top down; its label on the left, its note on the right."""
-    if not 0 < len(labels) <= _MOST_ROWS:
-        raise ValueError(
-            f"The figure would have {len(labels):,} rows; it needs from 1 to {_MOST_ROWS}."
-        )
+    check_rows(len(labels))
     lines = max(text(label, 40).count("\n") + 1 for label in labels)
     with canvas(ax, 3.8, max(len(labels) * max(inches, 0.19 * lines + 0.06), 1.1)) as ax:
         name_ticks(ax, "y", range(len(labels)), labels, 40)
@@ -216,7 +218,7 @@ def _ratio_ticks(axis: Any) -> None:
         if np.diff(np.log10([*steps, 10])).min() * room >= decades:
             locator = ticker.LogLocator(subs=steps, numticks=99)
     if decades < 0.5:
-        locator = ticker.MaxNLocator(max(int(0.7 * room), 2), steps=[1, 2, 5, 10])
+        locator = ticker.MaxNLocator(max(round(room), 3), steps=[1, 2, 5, 10])
     axis.set_major_locator(locator)
     axis.set_major_formatter(ticker.FuncFormatter(_plain_number))
     axis.set_minor_locator(ticker.NullLocator())

@@ -1,53 +1,76 @@
 """Forest plots."""
 
-from collections.abc import Callable
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from relrisk._errors import check_choice, listing
 from relrisk._inference.design_variance import Clusters
+from relrisk._odds_product.estimators.marginal.tables import MarginalTables
 from relrisk._odds_product.estimators.mixed.results import MixedResults
 from relrisk._results.interface import fit_of, sample_of
+from relrisk._results.meaning import even_scales, row_measures, row_scales
 from relrisk._results.results import Results
+from relrisk._results.standardized import Standardized
 from relrisk._tables.columns import read_column
 from relrisk._typing import Array, Chosen, Label, Options
 from relrisk.plot import _marks as marks
-from relrisk.plot._canvas import Axes, name_axes, row_canvas, text
+from relrisk.plot._canvas import Axes, name_axes, row_canvas, text, texts
+from relrisk.plot._columns import Entry, columned
 from relrisk.plot._fits import ratio_name
+from relrisk.report import Table
+from relrisk.report._interface import layout_of
+
+Effects = pd.DataFrame | Standardized | MarginalTables
+Limits = tuple[float, float] | None
 
 _COLUMNS = ["estimate", "lower", "upper"]
-# By scale: the axis's name, the value of no effect, and the link on which intervals are even.
-_SCALES: dict[str, tuple[str, float | None, Callable[[Array], Array]]] = {
-    "ratio": ("Ratio", 1, np.log),
-    "risk": ("Risk", None, special.logit),
-    "linear": ("Estimate", 0, np.asarray),
-    "difference": ("Risk difference", 0, np.arctanh),
+# By scale: the axis's name if the table states no measure, and the value of no effect.
+_SCALES: dict[str, tuple[str, float | None]] = {
+    "ratio": ("Relative effect", 1),
+    "risk": ("Risk", None),
+    "linear": ("Effect size", 0),
+    "difference": ("Risk difference", 0),
 }
+_MEASURES = {"reri": "Relative excess risk due to interaction"}
 _POINT = {"color": marks.COLOURS[0], "marker": "s", "markersize": 5, "linestyle": ""}
 
 
 def forest(
-    table: pd.DataFrame, *, scale: str | None = None, label: str | None = None, ax: Axes = None
+    table: Table | Effects | Mapping[Label, Effects] | Sequence[Effects],
+    *,
+    scale: str | None = None,
+    label: str | None = None,
+    model: str | None = None,
+    limits: Limits = None,
+    ax: Axes = None,
 ) -> Axes:
-    """A table of effects: a row for each estimate, with its interval drawn and in figures.
+    """A forest plot: a row for each estimate, with its interval drawn and in figures.
 
-    An interval that is infinite, or too wide for the axis, ends in an arrow. One that is NaN is
-    said to be missing.
+    An interval that is infinite, or too wide for the axis, ends in an arrow.
 
     Parameters
     ----------
-    table : DataFrame
-        With ``estimate``, ``lower`` and ``upper``; its index names the rows. To set several side
-        by side, join them with ``pd.concat({"crude": a, "adjusted": b})``.
+    table : Table, DataFrame, result or dict
+        The `Table` of `report.subgroups` or `report.effects` is drawn as journals do, with its
+        headings, counts, estimates and p-values in titled columns. A DataFrame needs the columns
+        ``estimate``, ``lower`` and ``upper``, and its index names the rows. The result of
+        `fit_marginal` or `standardize` stands for its ratios. To join several of these, such as
+        an overall effect and its subgroups, pass a dict from their headings to them.
     scale : {"ratio", "risk", "difference", "linear"}, optional
-        Ratios go on a log axis with a line at 1, and the last two have a line at 0. relrisk's
-        tables know their scale. Any other is read as ratios, unless it has a negative value or
-        its ``std_err`` shows otherwise.
+        Ratios go on a log axis with a line at 1, and the last two have a line at 0. With a `Table`
+        or a result, this chooses what to draw, and the default is the ratios. A DataFrame from
+        relrisk knows its scale. Any other is read as ratios, unless it has a negative value or its
+        intervals show otherwise.
     label : str, optional
-        The name of the x axis.
+        The name of the x axis. By default it is the measure that the table states.
+    model : str, optional
+        The title of the one model of a `Table` to draw. By default a table of subgroups shows its
+        last model, and a table of effects shows them all.
+    limits : (low, high), optional
+        The range of the x axis.
     ax : Axes, optional
         By default, those of a new figure.
 
@@ -57,21 +80,79 @@ def forest(
 
     Examples
     --------
-    >>> from relrisk import plot
-    >>> ax = plot.forest(titanic_fit.standardize().ratios, label="Relative risk")
-    >>> [tick.get_text() for tick in ax.get_yticklabels()]
-    ['2nd', '3rd']
+    >>> from relrisk import plot, report
+    >>> plot.forest(report.subgroups("died ~ sex", titanic, by="class")).get_xlabel()
+    'Risk ratio'
+    >>> parts = {"Overall": titanic_fit.standardize(), "Sex": titanic_fit.standardize(by="sex")}
+    >>> ax = plot.forest(parts)
+    >>> [tick.get_text() for tick in ax.get_yticklabels()][:5]
+    ['Overall', '2nd', '3rd', 'Sex', '2nd, female']
     """
-    values = _read(table)
-    scale = table.attrs.get("scale") if scale is None else scale
-    name = "Estimate" if scale is None else _SCALES.get(scale, ("",))[0]
-    scale = _evident_scale(table, values) if scale is None else scale
-    check_choice("scale", scale, _SCALES)
+    if scale is not None:
+        check_choice("scale", scale, _SCALES)
+    if isinstance(table, Table):
+        return _of_report(table, scale or "ratio", label, model, limits, ax)
+    if model is not None:
+        raise ValueError("model= chooses among the models of a table from relrisk.report.")
+    joined = isinstance(table, Mapping | list | tuple) and len(table) > 0
+    parts = (table.values() if isinstance(table, Mapping) else table) if joined else [table]
+    frames = [_frame(part, scale) for part in parts]
+    values = np.hstack([_read(frame) for frame in frames])
+    scale = scale or _scale_of(frames, values)
     if scale == "ratio" and (values < 0).any():
         raise ValueError('A ratio cannot be negative; for log ratios, pass scale="linear".')
-    with row_canvas(ax, _row_names(table.index), _figures(values)) as ax:
-        _draw(ax, values, scale)
-        name_axes(ax, label or name, _heading(table.index))
+    _check_limits(limits, scale)
+    name, held = label or _axis_name(frames, scale), _held(frames)
+    names = [_row_names(frame.index, held) for frame in frames]
+    title = ", ".join(f"{key} = {text(value)}" for key, value in held.items())
+    if not isinstance(table, Mapping):
+        with row_canvas(ax, [row for own in names for row in own], _figures(values)) as ax:
+            _draw(ax, values, scale, limits=limits)
+            name_axes(ax, name, _heading(frames[-1].index, held), title)
+        return ax
+    entries, figures = [], iter(_figures(values))
+    for heading, own in zip(texts(table), names, strict=True):
+        if len(own) == 1 and not own[0]:
+            entries.append(Entry(heading, (), [next(figures)], bold=True))
+        else:
+            entries.append(Entry(heading, bold=True))
+            entries += [Entry(text(row), (), [next(figures)], 1) for row in own]
+    drawn = np.full((3, len(entries)), np.nan)
+    drawn[:, [bool(entry.right) for entry in entries]] = values
+    with columned(ax, Entry(title, (), [f"{name} (CI)"]), entries) as ax:
+        _draw(ax, drawn, scale, limits=limits)
+        name_axes(ax, name)
+    return ax
+
+
+def _of_report(
+    table: Table, scale: str, label: str | None, model: str | None, limits: Limits, ax: Axes
+) -> Axes:
+    layout, measure = layout_of(table), "difference" if scale == "linear" else scale
+    if not any(measure in row.intervals for row in layout.rows):
+        raise ValueError(
+            f"This table has no {measure}s to draw. report.effects has risks, ratios and "
+            "differences, and report.subgroups has the last two."
+        )
+    _check_limits(limits, scale)
+    models = list(dict.fromkeys(str(row.model) for row in layout.rows))
+    model = models[-1] if model is None and "subgroup" in table.frame else model
+    if model is not None:
+        check_choice("model", model, models)
+    sides = [[x for x in layout.columns if x.measure == wanted] for wanted in (None, measure)]
+    rows = [row for row in layout.rows if model in (None, row.model)]
+    rows = [row for row in rows if measure == "ratio" or set(row.cells) != {"p"}]  # p for trend
+    entries, values = [], np.array([row.intervals.get(measure, [np.nan] * 3) for row in rows]).T
+    for row, estimate in zip(rows, values[0], strict=True):
+        cells = {key: cell.text for key, cell in row.cells.items()}
+        if measure in row.intervals and np.isnan(estimate):
+            cells[measure] = "Not estimable"
+        left, right = ([cells.get(column.key, "") for column in side] for side in sides)
+        entries.append(Entry(row.label.text, left, right, row.indent, row.heading))
+    header = Entry(layout.stub.text, *([column.title.text for column in side] for side in sides))
+    with columned(ax, header, entries) as ax:
+        _draw(ax, values, scale, np.array([row.heading for row in rows]), limits=limits, reach=5)
+        name_axes(ax, label or layout.axes[measure])
     return ax
 
 
@@ -117,32 +198,39 @@ def studies(
     if "rr" in result.tau.index or "rd" in result.tau.index:
         summaries["New study"] = result.prediction_interval(at, **options)
     # One level needs no name beside each study.
-    skip = len(sample.spec.treatment.labels) * (len(own) == len(result.random_effects))
+    skip = sample.spec.treatment.labels * (len(own) == len(result.random_effects))
     names = _row_names(own.index, skip)
     for name, table in summaries.items():
         names += [(name, *rest) for rest in _row_names(table.index, skip)]
     values = np.hstack([_read(table) for table in (own, *summaries.values())])
     crude = _crude(result, levels)
     with row_canvas(ax, names, _figures(values)) as ax:
-        _draw(ax, values, scale, len(own), crude)
+        _draw(ax, values, scale, np.arange(len(names)) >= len(own), crude)
         ax.axhline(len(own) - 0.5, **marks.GUIDE | {"linestyle": ":"})
         if len(crude):
             cross = _POINT | {"marker": "x", "color": "0.2"}
             ax.plot(crude, range(len(crude)), label="crude", **cross)
-        x_name = ratio_name(sample)
-        x_name = x_name if scale == "ratio" else x_name.replace("Relative risk", "Risk difference")
+        x_name = ratio_name(sample, "Relative risk" if scale == "ratio" else "Risk difference")
         title = "Squares: shrunken; crosses: crude" if len(crude) else ""
         name_axes(ax, x_name, _heading(own.index, skip), title)
     return ax
 
 
-def _read(table: pd.DataFrame) -> Array:
+def _frame(table: object, scale: str | None) -> pd.DataFrame:
+    if isinstance(table, Standardized | MarginalTables):
+        names = {None: "ratios", "ratio": "ratios", "risk": "risks"}
+        return getattr(table, names.get(scale, "differences"))
     if not isinstance(table, pd.DataFrame) or not set(_COLUMNS) <= set(table.columns):
         has = listing(table.columns) if isinstance(table, pd.DataFrame) else type(table).__name__
         raise ValueError(
-            f"plot.forest needs a DataFrame with {listing(_COLUMNS)}, such as "
-            f"result.relative_risks() or result.standardize().ratios; not {has}."
+            f"plot.forest needs a table from relrisk.report, or a DataFrame with "
+            f"{listing(_COLUMNS)}, such as result.relative_risks() or "
+            f"result.standardize().ratios; not {has}."
         )
+    return table
+
+
+def _read(table: pd.DataFrame) -> Array:
     values = np.full((3, len(table)), np.nan)
     for line, name in zip(values, _COLUMNS, strict=True):
         column = read_column(name, table[name])
@@ -153,39 +241,84 @@ def _read(table: pd.DataFrame) -> Array:
     return values
 
 
-def _evident_scale(table: pd.DataFrame, values: Array) -> str:
-    """Our own tables give themselves away, by the link on which their intervals are even."""
-    if "std_err" in table:
-        with np.errstate(all="ignore"):
-            linked = np.array([link(values) for _, _, link in _SCALES.values()])
-            estimate, lower, upper = linked.swapaxes(0, 1)
-            even = np.abs(lower + upper - 2 * estimate) < 1e-9 * (upper - lower)
-        even = even[:, even.any(axis=0) & np.isfinite(values).all(axis=0)]
-        if even.size and even.all(axis=1).any():
-            return list(_SCALES)[even.all(axis=1).argmax()]
-        if even[0].any():
-            raise ValueError(
-                "The table mixes ratios with other effects, which cannot share an axis. Pick "
-                "rows of one kind, or pass scale=."
-            )
-    return "linear" if (values < 0).any() else "ratio"
-
-
-def _row_names(index: pd.Index, skip: int = 0) -> list[tuple[str, ...]]:
-    """A bare number says little, so it comes with its name if there are several."""
-    names = index.names[skip:]
-    rows = [row[skip:] for row in index.to_frame().itertuples(index=False, name=None)]
-    return [
-        tuple(
-            text(x) if isinstance(x, str) or name is None or len(row) < 2 else f"{name} = {text(x)}"
-            for name, x in zip(names, row, strict=True)
+def _scale_of(frames: list[pd.DataFrame], values: Array) -> str:
+    scales = {scale for frame in frames for scale in _scales(frame)}
+    if len({"linear" if scale == "difference" else scale for scale in scales}) > 1:
+        kinds = "ratios with other effects" if "ratio" in scales else "risks with differences"
+        raise ValueError(
+            f"The table mixes {kinds}, which cannot share an axis. Pick rows of one kind, or pass "
+            "scale=."
         )
-        for row in rows
-    ]
+    return min(scales, default="linear" if (values < 0).any() else "ratio")
 
 
-def _heading(index: pd.Index, skip: int = 0) -> tuple[Label, ...]:
-    return tuple(name for name in index.names[skip:] if name is not None)
+def _scales(table: pd.DataFrame) -> set[str]:
+    """Those that it states, or else those on which its intervals are even."""
+    if (stated := set(row_scales(table)) - {""}) or "std_err" not in table:
+        return stated
+    even = even_scales(table)
+    even = even[even.any(axis=1)]
+    if len(even) and even.all().any():
+        return {even.all().idxmax()}
+    return set(even.idxmax(axis=1)) if even["ratio"].any() else set()
+
+
+def _axis_name(frames: list[pd.DataFrame], scale: str) -> str:
+    """A scale that the user chose may no longer be that of the stated measure."""
+    measures = dict.fromkeys(measure for frame in frames for measure in row_measures(frame))
+    stated = {own for frame in frames for own in row_scales(frame)}
+    if {"", "linear"} & set(measures) or {x == "ratio" for x in stated} != {scale == "ratio"}:
+        return _SCALES[scale][0]
+    return " or ".join(_MEASURES.get(x, x.replace("_", " ")) for x in measures).capitalize()
+
+
+def _check_limits(limits: Limits, scale: str) -> None:
+    least = 0 if scale == "ratio" else -np.inf
+    if limits is not None and not (
+        np.shape(limits) == (2,) and least < limits[0] < limits[1] < np.inf
+    ):
+        raise ValueError(
+            f"limits must be two numbers, the lower first{', both above 0' * (least == 0)}"
+            f", such as {(0.5, 4) if least == 0 else (-10, 10)}; not {limits!r}."
+        )
+
+
+def _held(frames: list[pd.DataFrame]) -> dict[Label, Label]:
+    """The levels of the index that have one value in all the rows, if another level varies."""
+    values: dict[Label, set[Label]] = {}
+    for index in (frame.index for frame in frames):
+        for i, name in enumerate(index.names):
+            values.setdefault(name, set()).update(index.get_level_values(i))
+    held = {name: next(iter(own)) for name, own in values.items() if len(own) == 1}
+    shared = set.intersection(*(set(frame.index.names) for frame in frames)) - {None}
+    return {name: x for name, x in held.items() if name in shared and len(held) < len(values)}
+
+
+def _row_names(index: pd.Index, skip: Collection[Label] = ()) -> list[tuple[str, ...]]:
+    """A bare number says little, so it comes with its name if there are several."""
+    columns = []
+    for i, name in enumerate(index.names):
+        if name not in skip:
+            own = index.get_level_values(i)
+            named = name is not None and index.nlevels > 1
+            columns.append(
+                [
+                    f"{name} = {words}" if named and not isinstance(x, str) else words
+                    for x, words in zip(own, texts(own), strict=True)
+                ]
+            )
+    return list(zip(*columns, strict=True)) or [()] * len(index)
+
+
+def _heading(index: pd.Index, skip: Collection[Label] = ()) -> tuple[Label, ...]:
+    """The names that the rows do not give themselves."""
+    return tuple(
+        name
+        for i, name in enumerate(index.names)
+        if name is not None
+        and name not in skip
+        and (index.nlevels == 1 or all(isinstance(x, str) for x in index.get_level_values(i)))
+    )
 
 
 def _figures(values: Array) -> list[str]:
@@ -210,13 +343,25 @@ def _figures(values: Array) -> list[str]:
 
 
 def _draw(
-    ax: Axes, values: Array, scale: str, n_squares: int | None = None, others: ArrayLike = ()
+    ax: Axes,
+    values: Array,
+    scale: str,
+    summaries: Array | None = None,
+    others: ArrayLike = (),
+    limits: Limits = None,
+    reach: float = 50,
 ) -> None:
-    """Rows after the squares are diamonds. The axis leaves room for `others` too."""
+    """The rows of `summaries` get diamonds. The axis leaves room for `others` too."""
     null, rows = _SCALES[scale][1], np.arange(values.shape[1])
     spanned = np.hstack([values, np.tile(others, (3, 1))])
     low, high = (
-        marks.ratio_limits(spanned) if scale == "ratio" else marks.axis_limits(spanned, null)
+        limits
+        if limits is not None
+        else (
+            marks.ratio_limits(spanned, reach)
+            if scale == "ratio"
+            else marks.axis_limits(spanned, null)
+        )
     )
     ax.set_xlim(low, high)
     ax.set_xscale("log" if scale == "ratio" else "linear")
@@ -226,10 +371,11 @@ def _draw(
     ends = np.where(np.isnan(values[1:]), values[0], values[1:]).clip(low, high)
     ax.hlines(rows, *ends, color=_POINT["color"], linewidth=1.3)
     inside = np.where((low <= values[0]) & (values[0] <= high), values[0], np.nan)
-    ax.plot(inside[:n_squares], rows[:n_squares], label="estimate", **_POINT)
-    if n_squares is not None:
+    pooled = np.zeros(len(rows), bool) if summaries is None else summaries
+    ax.plot(inside[~pooled], rows[~pooled], label="estimate", **_POINT)
+    if pooled.any():
         diamond = _POINT | {"marker": "D", "markersize": 7, "color": "black"}
-        ax.plot(inside[n_squares:], rows[n_squares:], label="summary", **diamond)
+        ax.plot(inside[pooled], rows[pooled], label="summary", **diamond)
     for edge, arrow, beyond in ((low, "<", values < low), (high, ">", values > high)):
         if len(cut := rows[beyond.any(axis=0)]):
             style = _POINT | {"marker": arrow, "clip_on": False}
