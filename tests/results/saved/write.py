@@ -54,6 +54,10 @@ def results():
         "diverging": binary("y ~ z", empty).fit(),
         "firth": plain.fit_firth(),
         "robust": plain.fit_dr(),
+        "marginal": plain.fit_marginal(by="sex"),
+        "marginal-pooled": relrisk.pool(
+            [binary("y ~ z", data[i:], nuisance="x").fit_marginal() for i in (0, 5, 9)]
+        ),
         "bootstrap": plain.fit().bootstrap(10, seed=0),
         "bayes": plain.fit_bayes(draws=20, warmup=20, seed=0),
         "mixed": bcg.fit_mixed("trial"),
