@@ -3,6 +3,7 @@
 # Not coverage.py, which would hide that package from every script in this folder.
 
 import time
+import warnings
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from montecarlo import settings
 from montecarlo.command import main, print_table
 from montecarlo.settings import line, uniform
 from scipy import special, stats
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import relrisk
 from relrisk.simulate import Population
@@ -45,7 +47,9 @@ def tabulated(rows):
 
 
 def effects(result):
-    return {"coefficients": result, **vars(result.standardize())}
+    found = result.standardize()
+    tables = {"risks": found.risks, "ratios": found.ratios, "differences": found.differences}
+    return {"coefficients": result, **tables}
 
 
 def true_effects(population, tables=("ratios",)):
@@ -319,32 +323,51 @@ def _areas(kinds):
     )
 
 
+_AREAS = {kind: _areas([kind]) for kind in (-1, 0, 1)}
+
+
+def limit_of(model):
+    """The fit to a vast population, which shows that the model is not quite right."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SpecificationWarning)
+        return model.fit()
+
+
+def area_truth():
+    """The fit to a census of the areas."""
+    census = _areas([-1, 0, 0, 1]).cohort(VAST, 0, grouped=True)
+    limit = limit_of(relrisk.BinaryOP.from_formula("y ~ z", census, rr="v", freq_weights="count"))
+    return {"coefficients": limit.params[:2], "ratios": limit.standardize().ratios["estimate"]}
+
+
+def _residents(units, size, rng):
+    """`size` from each unit."""
+    kinds = units.groupby("kind")
+    drawn = pd.concat([_AREAS[kind].cohort(size * len(own), rng) for kind, own in kinds])
+    labels = pd.concat([own.loc[own.index.repeat(size)] for _, own in kinds])
+    return drawn.reset_index(drop=True).join(labels.reset_index(names="unit"))
+
+
+def area_survey(n_strata, n_units, rng):
+    """A stratum is half one kind of area and half the next, which is drawn twice as often."""
+    stratum = np.arange(n_strata).repeat(n_units)
+    upper = rng.random(len(stratum)) < 2 / 3
+    units = {"stratum": stratum, "kind": upper - stratum % 2, "weight": 2.0 - upper}
+    design = relrisk.Survey(weights="weight", strata="stratum", psu="unit")
+    return _residents(pd.DataFrame(units), 40, rng), design
+
+
 @tabulated
 def designs(runner):
-    areas, model = {kind: _areas([kind]) for kind in (-1, 0, 1)}, relrisk.BinaryOP.from_formula
-    census = _areas([-1, 0, 0, 1]).cohort(VAST, 0, grouped=True)
-    limit = model("y ~ z", census, rr="v", freq_weights="count").fit()
-    truth = {"coefficients": limit.params[:2], "ratios": limit.standardize().ratios["estimate"]}
-
-    def people(units, size, rng):
-        """`size` from each unit."""
-        kinds = units.groupby("kind")
-        drawn = pd.concat([areas[kind].cohort(size * len(own), rng) for kind, own in kinds])
-        labels = pd.concat([own.loc[own.index.repeat(size)] for _, own in kinds])
-        return drawn.reset_index(drop=True).join(labels.reset_index(names="unit"))
+    model, truth = relrisk.BinaryOP.from_formula, area_truth()
 
     def clusters(n_clusters, rng):
         units = pd.DataFrame({"kind": rng.choice([-1, 0, 0, 1], n_clusters)})
-        made = model("y ~ z", people(units, 40, rng), rr="v")
+        made = model("y ~ z", _residents(units, 40, rng), rr="v")
         return effects(made.fit("cluster", {"groups": "unit"})) | {"ignoring them": made.fit()}
 
     def survey(n_strata, n_units, rng):
-        # A stratum is half one kind of area and half the next, which is drawn twice as often.
-        stratum = np.arange(n_strata).repeat(n_units)
-        upper = rng.random(len(stratum)) < 2 / 3
-        units = {"stratum": stratum, "kind": upper - stratum % 2, "weight": 2.0 - upper}
-        design = relrisk.Survey(weights="weight", strata="stratum", psu="unit")
-        data = people(pd.DataFrame(units), 40, rng)
+        data, design = area_survey(n_strata, n_units, rng)
         return effects(model("y ~ z", data, rr="v", sampling=design).fit())
 
     def nested(rng):
