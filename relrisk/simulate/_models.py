@@ -11,12 +11,18 @@ import pandas as pd
 from scipy import special
 
 from relrisk._errors import listing
-from relrisk._formulas.treatment import by_variable, labelled
+from relrisk._formulas.dose_spline import place_spline
+from relrisk._formulas.expressions import Expression
+from relrisk._formulas.treatment import Dose, by_variable, labelled
+from relrisk._tables.columns import Column
 from relrisk._tables.data_source import unknown_column
-from relrisk._typing import Array, Label
+from relrisk._tables.partitions import InMemory
+from relrisk._tables.table import Table
+from relrisk._typing import Array, Label, Numbers
 from relrisk.parameterization._surface import DifferenceSurface, RatioSurface, simplex
 
 Coefficients = float | Mapping[Any, Any]  # an intercept, or by term (and by level)
+Curve = Callable[[Array], Array]  # from doses to log relative risks
 Cell = tuple[Any, ...]  # a value of each of the treatment's variables
 
 
@@ -182,6 +188,52 @@ def monotone(
     cells = None if continuous else list(itertools.product(*values))
     named = _named(dict(zip(variables, slopes, strict=True)))
     return Model(variables, cells, tuple(origin), surface, position, named)
+
+
+def spline(
+    table: pd.DataFrame,
+    treatment: str,
+    effects: Curve | Mapping[str, Curve],
+    nuisance: Coefficients,
+    doses: Any,
+    knots: Numbers,
+    bounds: Any,
+    reference: Any,
+) -> Model:
+    """Each term's curve is the spline that is nearest to its function, over the doses."""
+    curves = effects if isinstance(effects, Mapping) else {"Intercept": effects}
+    if not curves or not all(map(callable, curves.values())):
+        raise ValueError(
+            "rr must be a function of the dose, such as lambda dose: 0.5 * np.log1p(dose), or a "
+            'mapping from terms such as "Intercept" to such functions.'
+        )
+    if (doses is None) != (treatment in table):
+        raise ValueError(f"Give the values of {treatment!r} in doses= or in the table, not both.")
+    values = _column(table, treatment) if doses is None else np.unique(doses).astype(float)
+    if bounds is not None and not bounds[0] < bounds[1]:
+        raise ValueError(f"The bounds of {treatment!r} must differ, the lower first: {bounds}.")
+    line = Dose(Expression("dose", ("dose",)), values.min(), values.max(), 0, None)
+    rows = Table({"dose": Column("dose", "numbers", values)}, pd.RangeIndex(len(values)))
+    dose = place_spline(line, InMemory(rows), knots, bounds)
+    inside = values.clip(dose.low, dose.high)
+    wanted = np.array([curve(inside) + 0 * inside for curve in curves.values()])
+    if not np.isfinite(wanted).all():
+        raise ValueError(f"rr must be finite at every dose from {dose.low:g} to {dose.high:g}.")
+    slopes = np.linalg.lstsq(dose.basis(inside).T, wanted.T, None)[0][1:]
+    terms = [dict(zip(curves, own, strict=True)) for own in slopes]
+    predictors = [_predictor(table, given, "rr") for given in terms]
+    surface = RatioSurface(
+        dose.anchors, np.array([*predictors, _predictor(table, nuisance, "nuisance")])
+    )
+
+    def position(treatments: pd.DataFrame) -> Array:
+        return dose.position(treatments[treatment].to_numpy(float))
+
+    distinct = np.unique(values if doses is None else doses).tolist()
+    cells = None if doses is None and len(distinct) > 10 else [(value,) for value in distinct]
+    named = _named({f"{treatment}[spline {i + 1}]": own for i, own in enumerate(terms)})
+    origin = dose.reference if reference is None else reference
+    return Model([treatment], cells, (origin,), surface, position, named)
 
 
 def treated(

@@ -13,15 +13,15 @@ from relrisk._formulas.treatment import by_variable
 from relrisk._tables.data_source import aligned, as_frame, unknown_column
 from relrisk._typing import Array, Bounds, Label, Numbers, Seed, TableLike
 from relrisk.simulate import _models
-from relrisk.simulate._models import Coefficients
+from relrisk.simulate._models import Coefficients, Curve
 
 
 class Population:
     """An endless population in which each person is like one row of a table.
 
-    `binary`, `monotone` and `gop` make one from a model, and the constructor from any risks.
-    Since the rows are finite, true effects are sums, and cases are drawn directly however rare
-    they are. For a continuous covariate give a fine grid, many random values, or real data.
+    `binary`, `monotone`, `spline` and `gop` make one from a model, and the constructor from any
+    risks. Since the rows are finite, true effects are sums, and cases are drawn directly however
+    rare they are. For a continuous covariate give a fine grid, many random values, or real data.
 
     Parameters
     ----------
@@ -161,6 +161,52 @@ class Population:
         """
         table = _covariates(covariates)
         model = _models.monotone(table, treatment, rr, nuisance, doses, bounds, reference)
+        return cls._of(model, table, propensity, outcome)
+
+    @classmethod
+    def spline(
+        cls,
+        covariates: TableLike | None = None,
+        *,
+        rr: Curve | Mapping[str, Curve],
+        nuisance: Coefficients,
+        doses: Any = None,
+        propensity: Mapping[Any, Any] | None = None,
+        knots: Numbers = 3,
+        bounds: Bounds | None = None,
+        reference: Label = None,
+        treatment: str = "z",
+        outcome: str = "y",
+    ) -> "Population":
+        """A population that follows `SplineOP`.
+
+        Parameters
+        ----------
+        rr : function, or mapping from terms to functions
+            The shape of the curve: a function from an array of doses to their log relative risks,
+            against any dose. The true curve is the spline that is nearest to it, by least squares
+            over the doses. A mapping gives a curve to ``"Intercept"`` and to each effect modifier.
+        knots, bounds, reference : optional
+            As in `SplineOP.from_formula`, with the percentiles of the population's doses. To
+            compare a fit with `params`, give both the same knots, as values, and the same bounds.
+        covariates, nuisance, doses, propensity, treatment, outcome
+            As in `monotone`, for one dose.
+
+        Returns
+        -------
+        Population
+
+        Examples
+        --------
+        >>> from relrisk import simulate
+        >>> population = simulate.Population.spline(
+        ...     {"z": np.linspace(0, 4, 401)}, rr=lambda z: 0.2 * (z - 2) ** 2, nuisance=-8
+        ... )
+        >>> population.standardize(levels=[1, 3.5])["ratios"].round(1).to_dict()
+        {1.0: 1.2, 3.5: 1.6}
+        """
+        table = _covariates(covariates)
+        model = _models.spline(table, treatment, rr, nuisance, doses, knots, bounds, reference)
         return cls._of(model, table, propensity, outcome)
 
     @classmethod
@@ -379,7 +425,7 @@ class Population:
 
     def _known(self) -> _models.Model:
         if self._model is None:
-            raise NotApplicable("Only a population made by binary, monotone or gop has a model.")
+            raise NotApplicable("A population that was made from risks has no model.")
         return self._model
 
     @cached_property
