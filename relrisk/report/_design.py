@@ -27,8 +27,6 @@ _CLUSTERED = {
     "CR2": "the bias-reduced CR2 sandwich (Bell and McCaffrey 2002)",
     "jackknife": "a jackknife that leaves out one cluster at a time",
 }
-
-
 _LONELY = {
     "adjust": "compared with the mean of the whole sample",
     "certainty": "taken as chosen with certainty",
@@ -49,19 +47,19 @@ class StudyDesign:
         if (timing := self._timing) is None:
             return ""
         if timing.durations:
-            return f" by {timing.horizon:,.10g} days"
+            return f"{timing.horizon:,.10g} days"
         unit = self.names.variable(timing.name)
         if unit.lower() in ("hours", "days", "weeks", "months", "years"):
-            return f" by {timing.horizon:,.10g} {unit.lower()}"
-        return f" by {unit} = {timing.horizon:,.10g}"
+            return f"{timing.horizon:,.10g} {unit.lower()}"
+        return f"{unit} = {timing.horizon:,.10g}"
 
     def notes(self) -> list[str]:
         """Short sentences, for a footnote."""
         found, sampling = [], self.request.options.get("sampling")
         if self._number("censored"):
             found.append(
-                f"Totals include {people(self._number('censored'))} censored before that time, for "
-                "whom the estimates are weighted."
+                f"Totals include {people(self._number('censored'))} censored before "
+                f"{self.horizon}, for whom the estimates are weighted."
             )
         if self._number("competing"):
             found.append(
@@ -87,6 +85,8 @@ class StudyDesign:
 
     def methods(self, subgroups: bool) -> list[str]:
         found = [*self._follow_up(subgroups), *self._errors()]
+        if self._number("censored") or self._number("missing"):
+            found.append("The errors include the uncertainty of the estimated weights.")
         if (n := len(self.request.cohorts)) > 1:
             found.append(
                 f"We repeated the analysis in each of {n} imputed tables, and combined the "
@@ -150,8 +150,7 @@ class StudyDesign:
                 f"logistic regression on {self._variables(outcome.observed)}. This assumes that "
                 "outcomes are missing at random given those variables."
             )
-        weighted = bool(self._number("censored") or self._number("missing"))
-        return found + ["Standard errors allow for the estimation of these weights."] * weighted
+        return found
 
     def _errors(self) -> list[str]:
         sampling, kind = self.request.options.get("sampling"), self.result.cov_type
@@ -160,14 +159,11 @@ class StudyDesign:
             found = _survey(sampling, kind, dict(covariance.facts), covariance.description)
         elif isinstance(sampling, CaseControlSample):
             cases = "the cases and the controls" if sampling.cases == "sampled" else "the controls"
+            within = " in each stratum" * (sampling.strata is not None)
+            target = ", with the cohort itself as the target" * (sampling.population == "finite")
             found = [
-                f"We weighted {cases} by the inverse of their sampling fraction"
-                f"{' in each stratum' * (sampling.strata is not None)}, and standard errors allow "
-                "for that sampling"
-                + (
-                    ", with the cohort itself as the target." * (sampling.population == "finite")
-                    or "."
-                )
+                f"We weighted {cases} by the inverse of their sampling fraction{within}, and "
+                f"standard errors allow for that sampling{target}."
             ]
         else:
             found = ["Estimates use the sampling weights."] * ("weights" in self.request.options)

@@ -21,7 +21,7 @@ from relrisk.report._layout import Cell, Column, Layout, Row
 from relrisk.report._methods import Account
 from relrisk.report._request import CRUDE, Adjust, Request, Tables, read_request
 from relrisk.report._table import Table
-from relrisk.report._wording import DASH, Labels, ValueLabels, capital, p_value
+from relrisk.report._wording import DASH, Labels, ValueLabels, p_value
 
 
 def effects(
@@ -112,12 +112,18 @@ def effects(
         raise ValueError("scores= is for the test of trend. Pass trend=True, or leave it out.")
     account = Account(request, style, compared, fits[CRUDE], counts)
 
+    shown = list(compared.levels)
+    if request.treatment.kind == "text" and not _count_up(compared.levels):
+        shown = [compared.reference, *compared.others]  # an alphabetical order means nothing
+    if scores is not None:
+        shown.sort(key=scores.__getitem__)
+        scores = {level: scores[level] for level in shown}
     lines: list[dict[str, object]] = []
     rows = []
     for model, fitted in fits.items():
         p_trend = np.nan if scores is None else _trend(request, fitted, compared, scores, tallies)
         rows.append(Row(account.heading(model, fitted), heading=True, model=model))
-        rows += [_row(style, model, fitted, compared, level, tallies) for level in compared.levels]
+        rows += [_row(style, model, fitted, compared, level, tallies) for level in shown]
         if scores is not None:
             label = Cell("P for trend", (account.trend(scores),))
             rows.append(Row(label, {"p": p_cell(p_trend)}, 1, model=model))
@@ -134,8 +140,7 @@ def effects(
     columns += [Column("difference", Cell(style.title("difference")), "difference")]
     stub = Cell(style.treatment(compared))
     layout = Layout(stub, tuple(columns), tuple(rows), style.axes)
-    if title is None:
-        title = f"{capital(style.noun)} of {account.event}, by {style.treatment(compared)}"
+    title = account.title if title is None else title
     methods = account.methods(list(fits), scores=scores)
     return Table(tidy(lines, []), layout, title, account.notes(list(fits)), methods)
 

@@ -65,8 +65,17 @@ def fit_overall(request: Request) -> tuple[dict[str, Fitted], Compared]:
     reference = next(level for level in levels if as_key(level) not in ratios)
     compared = Compared(tuple(treatment.labels), tuple(levels), reference, treatment.cells is None)
     for title in list(request.models)[1:]:
-        fits[title] = fit(request, title, subsets, compared)
+        try:
+            fits[title] = fit(request, title, subsets, compared)
+        except ValueError as error:
+            raise ValueError(f"The model {title!r} cannot be fitted. {reworded(error)}") from None
     return fits, compared
+
+
+def reworded(message: object) -> str:
+    """What a fit says, in the terms of a table's call."""
+    text = str(message).replace("nuisance=", "adjust=").replace("'nuisance:", "'")
+    return text.replace(" It is shown as NaN.", "")
 
 
 def fit(
@@ -109,7 +118,7 @@ def fit(
         }
         for measure, table in tables.items()
     }
-    return Fitted(members, result, tuple(dict.fromkeys(notes)), numbers)
+    return Fitted(members, result, tuple(dict.fromkeys(map(reworded, notes))), numbers)
 
 
 def _model(request: Request, title: str, by: Name, data: Any, **options: Any) -> Any:

@@ -92,9 +92,8 @@ class Page(NamedTuple):
 def stacked(title: str, width: int) -> list[str]:
     """The lines of a column's title, with its last brackets below the rest."""
     above, *below = re.split(r" (?=\([^()]*\)$)", title)
-    return textwrap.wrap(above, width, break_long_words=False, break_on_hyphens=False) + below or [
-        ""
-    ]
+    lines = textwrap.wrap(above, width, break_long_words=False, break_on_hyphens=False)
+    return lines + below or [""]
 
 
 def one_line(text: object) -> str:

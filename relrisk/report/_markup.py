@@ -145,7 +145,7 @@ def as_latex(page: Page) -> str:
         label = stack(first, textwrap.wrap(first.text, 40 if cells else 80), line.heading, "t", "l")
         label = r"\quad " * line.indent + label
         if len(line.cells) < n_columns:
-            label = rf"\multicolumn{{{n_columns}}}{{@{{}}l}}{{{label}}}"
+            label = rf"\noalign{{\smallskip}}\multicolumn{{{n_columns}}}{{@{{}}l}}{{{label}}}"
         return " & ".join([label, *map(text, cells)]) + r" \\"
 
     titles = (
@@ -156,11 +156,11 @@ def as_latex(page: Page) -> str:
     body = [*map(row, page.lines), r"\bottomrule"]
     columns = f"{{@{{}}l{'c' * (n_columns - 1)}@{{}}}}"
     caption = rf"\caption{{{page.title.translate(_LATEX)}}}"
-    notes = [rf"\noindent{mark(x)}{x.text.translate(_LATEX)}\par" for x in page.notes]
+    notes = [rf"\noindent {mark(x)}{x.text.translate(_LATEX)}\par" for x in page.notes]
     notes = [r"{\footnotesize\raggedright", *notes, "}"]
     wide = sum(whole for _, whole in page.widths()) > 68
     settings = [
-        r"\footnotesize\setlength{\tabcolsep}{3pt}" if wide else r"\small",
+        r"\footnotesize\setlength{\tabcolsep}{4pt}" if wide else r"\small",
         "% The rules are those of booktabs, if it is loaded.",
         *(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top", "mid", "bottom")),
     ]

@@ -35,7 +35,12 @@ class Account:
         text = names.variable(outcome.name)
         if not outcome.grouped and meaning(outcome.labels[1]) != 1:
             text = names.level([outcome.name], outcome.labels[1], alone=True)
-        return text + self._design.horizon
+        return text + (f" by {self._design.horizon}" if self._design.horizon else "")
+
+    @property
+    def title(self) -> str:
+        treatment = self.style.treatment(self.compared)
+        return f"{capital(self.style.noun)} of {self.event}, according to {treatment}"
 
     def heading(self, model: str, fitted: Fitted) -> Cell:
         """A model's title, which points to its covariates and to the warnings of its fit."""

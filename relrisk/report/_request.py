@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import check_choice, check_fraction, listing, nearest
-from relrisk._formulas.design import columns_of
+from relrisk._formulas.design import columns_of, reader_of
 from relrisk._formulas.expressions import Expression
 from relrisk._formulas.syntax import Terms
 from relrisk._formulas.treatment_coding import MOST_DOSES, MOST_LEVELS
@@ -39,6 +39,7 @@ class Cohort:
 
     data: TableLike
     source: DataSource
+    covariates: list[Expression]
     reader: Reader
     given: PerRow | None  # the user's own subset
     n_missing: int
@@ -48,7 +49,7 @@ class Cohort:
         if name is None and not self.n_missing:
             return self.given
         required = (*self.reader.required, *[name] * (name is not None))
-        reader = replace(self.reader, required=required, carried=(), missing="drop")
+        reader = replace(self.reader, required=required, missing="drop")
         work = partial(_kept, reader, name, among)
         if not isinstance(self.source, DaskSource):
             return self.source.parts(reader.names).scan(work)[0]
@@ -58,15 +59,16 @@ class Cohort:
 
     def gaps(self, names: Sequence[Name], complete: bool = False) -> list[Name]:
         """Which of these columns have missing values: in the subset, or in its `complete` rows."""
-        reader = replace(self.reader, required=self.reader.required * complete, carried=(*names,))
+        reader = self.reader if complete else Reader((), subset=self.reader.subset)
+        reader = replace(reader, carried=(*reader.carried, *names))
         tables = self.source.parts(reader.names).map(reader.read)
         whole = np.all(tables.scan(lambda t: [t.complete([name]).all() for name in names]), axis=0)
         return [name for name, full in zip(names, whole, strict=True) if not full]
 
     def values(self, expression: Expression) -> ValueCounts:
         """The values of a variable in those rows."""
-        reader = replace(self.reader, required=(*self.reader.required, *expression.columns))
-        tables = self.source.parts(reader.names).map(replace(reader, missing="drop").read)
+        reader = replace(reader_of([*self.covariates, expression]), subset=self.reader.subset)
+        tables = self.source.parts(reader.names).map(reader.read)
         if not any(sizes := tables.scan(len)):
             raise ValueError(f"{expression.label!r} is missing in every row that could be used.")
         tables = tables.only([size > 0 for size in sizes])
@@ -189,11 +191,11 @@ def _read(
             variables.refuse_uses(terms, treatment, role, "the treatment")
     # Each model drops a row that lacks the outcome or the treatment, or weights for it.
     own = (*variables.outcome, *treatment)
-    covariates = columns_of(e for code, e in variables.expressions.items() if code not in own)
-    reader = Reader(tuple(covariates), subset=source.add_subset(subset), missing=missing)
+    covariates = [each for code, each in variables.expressions.items() if code not in own]
+    reader = replace(reader_of(covariates), subset=source.add_subset(subset), missing=missing)
     tables = source.parts(reader.names).map(reader.read)
     n_missing = sum(tables.scan(lambda table: table.n_missing)) if covariates else 0
-    return variables, Cohort(data, source, reader, subset, n_missing)
+    return variables, Cohort(data, source, covariates, reader, subset, n_missing)
 
 
 def _model_class(treatment: Expression, values: ValueCounts, options: Options) -> ModelClass:

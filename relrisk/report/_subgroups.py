@@ -18,12 +18,13 @@ from relrisk.report._fits import (
     as_key,
     fit,
     fit_overall,
+    reworded,
 )
 from relrisk.report._layout import Cell, Column, Layout, Row
 from relrisk.report._methods import Account
 from relrisk.report._request import CRUDE, Adjust, Request, Tables, read_request
 from relrisk.report._table import Table
-from relrisk.report._wording import Labels, ValueLabels, capital, people
+from relrisk.report._wording import Labels, ValueLabels, people
 
 _MOST_SUBGROUPS = 50
 _MOST_NUMBERS = 20  # a column of numbers with more values than this is a measurement
@@ -110,9 +111,7 @@ def subgroups(
                 rows += _rows(style, split, model, compared, level, p, heading.notes)
 
     layout = Layout(Cell("Subgroup"), _columns(style, compared, tested), tuple(rows), style.axes)
-    if title is None:
-        title = f"{capital(style.noun)} of {account.event}, by {style.treatment(compared)}, "
-        title += "in subgroups"
+    title = f"{account.title}, in subgroups" if title is None else title
     frame = tidy(lines, ["measure", "model", "variable", "subgroup"])
     methods = account.methods(models, subgroups=variables, tested=tested)
     return Table(frame, layout, title, account.notes(models, in_subgroups=True), methods)
@@ -173,7 +172,8 @@ def _split(
         try:
             fits[model] = fit(request, model, subsets, compared, name)
         except ValueError as error:  # the call is sound, since the overall effect was found
-            fits[model] = Fitted(notes=(f"The model could not be fitted. {error}",) * bool(whole))
+            note = f"The model could not be fitted. {reworded(error)}"
+            fits[model] = Fitted(notes=(note,) * bool(whole))
     return replace(split, fits=fits)
 
 
@@ -250,6 +250,6 @@ def _columns(style: Style, compared: Compared, tested: tuple[str, ...]) -> tuple
     for measure in _CONTRASTS:
         columns.append(Column(measure, Cell(style.title(measure)), measure))
         if measure in tested:
-            title = Cell(f"P for interaction ({measure})", joint)
+            title = Cell(f"P for interaction{', all levels' * bool(more)} ({measure})", joint)
             columns.append(Column(f"p {measure}", title, measure))
     return tuple(columns)
