@@ -75,13 +75,15 @@ def figures(result, with_rows):
         found = {"table": result.summary_frame()}
     else:
         found = {"params": result.params, "limits": result.conf_int(), "cov": result.cov_params()}
-    if hasattr(result, "relative_risks"):
+    if hasattr(result, "ratios"):
+        found |= {name: getattr(result, name) for name in ("risks", "ratios", "differences")}
+    elif hasattr(result, "relative_risks"):
         found["effects"] = result.relative_risks()
     if hasattr(result, "get_prediction"):
         found["predictions"] = result.predict(NEW, "rr")
     if hasattr(result, "tau"):
         found |= {"tau": result.tau_conf_int(), "studies": result.study_effects()}
-    if with_rows and hasattr(result, "standardize"):
+    if with_rows and hasattr(result, "standardize") and "risks" not in found:
         found["standardized"] = result.standardize().risks
     return {name: np.ravel(values).tolist() for name, values in found.items()}
 
