@@ -45,8 +45,22 @@ def marginal_fit():
     ).fit_marginal()
 
 
+@pytest.fixture(scope="session")
+def followup_fit():
+    """The same trial, with the risk of death by five years."""
+    return relrisk.GOP.from_formula(
+        "died ~ arm",
+        relrisk.datasets.colon(),
+        reference="observation",
+        nuisance="over_4_nodes + age + obstruction",
+        propensity="1",
+        followup=relrisk.Followup("days", 1825),
+    ).fit_marginal()
+
+
 @pytest.fixture(scope="session", autouse=True)
-def _example_names(doctest_namespace, titanic_fit, bcg_fit, msm_fit, marginal_fit):
+def _example_names(doctest_namespace, titanic_fit, bcg_fit, msm_fit, marginal_fit, followup_fit):
+    doctest_namespace.update(followup_fit=followup_fit)
     doctest_namespace.update(bcg_fit=bcg_fit, msm_fit=msm_fit, marginal_fit=marginal_fit)
     doctest_namespace.update(
         np=np, pd=pd, relrisk=relrisk, titanic=relrisk.datasets.titanic(), titanic_fit=titanic_fit

@@ -11,7 +11,7 @@ from scipy import special
 from relrisk._inference.covariance import Covariance, invert, sandwich
 from relrisk._inference.design_variance import Independent
 from relrisk._numerics.basis import orthonormalize, triangle
-from relrisk._numerics.rows import COHORT, Rows
+from relrisk._numerics.rows import COHORT, Rows, with_losses
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.risks.results import RiskResults
 from relrisk._results.interface import fit_of, sample_of
@@ -219,10 +219,11 @@ def _fit_peer(name: str, rows: Rows, to_named: Array, covariance: Covariance) ->
 
     family, link, _ = PEERS[name]
     law = getattr(families, family)(getattr(families.links, link)())
-    used, rank = rows.take(np.flatnonzero(rows.weights)), to_named.shape[1]
+    weights, design = rows.if_seen(rows.weights), rows.designs[0][:, rows.weights > 0]
+    used, rank = replace(rows, weight=weights).take(np.flatnonzero(weights)), to_named.shape[1]
     nothing, shares = np.full(len(to_named), np.nan), used.weights / used.weights.sum()
     failure = Peer(
-        nothing, nothing, np.full(len(used), np.nan), rank, "broke down before converging"
+        nothing, nothing, np.full(design.shape[1], np.nan), rank, "broke down before converging"
     )
     law.safe_links = [type(law.link)]  # or GLM would warn that a log-binomial risk can pass 1
     model = GLM(used.outcome, used.designs[0].T, law, freq_weights=used.weights)
@@ -232,6 +233,8 @@ def _fit_peer(name: str, rows: Rows, to_named: Array, covariance: Covariance) ->
             params, risks, stopped = _irls(model, start)
         except (ValueError, np.linalg.LinAlgError):
             continue
+        if rows.seen is not None:  # those whose outcome is lost have a risk too
+            risks = law.fitted(params @ design)
         if name == "log-binomial" and not risks.max() < 1 - 1e-8:
             trouble = "did not converge: its risks reach or pass 1"
             failure = replace(failure, risks=risks, trouble=trouble)
@@ -240,11 +243,12 @@ def _fit_peer(name: str, rows: Rows, to_named: Array, covariance: Covariance) ->
         def scores(block: Rows, params: Array = params) -> Array:
             mean = law.fitted(params @ block.designs[0])
             scale = law.variance(mean) * law.link.deriv(mean)
-            return block.designs[0] * (block.outcome - mean) / scale
+            return block.designs[0] * block.if_seen((block.outcome - mean) / scale)
 
         assert covariance.sampling is not None
         bread = to_named @ invert(-model.hessian(params))
-        root = sandwich(bread, covariance.sampling.variance(rows, scores), covariance)
+        variance = covariance.sampling.variance(rows, with_losses(rows, scores))
+        root = sandwich(bread, variance, covariance)
         std_err = np.linalg.norm(root, axis=1)
         # IRLS stops when the deviance does, which it also does on the way to infinity.
         settled = np.abs(bread @ model.score(params)) < 1e-2 * std_err

@@ -12,6 +12,7 @@ from relrisk._odds_product.estimators.mixed.results import MixedResults
 from relrisk._odds_product.risks.prediction import Prediction
 from relrisk._odds_product.risks.results import RiskResults
 from relrisk._results.likelihood import LikelihoodResults
+from relrisk._results.over_time import OverTime
 from relrisk._results.pooled import PooledResults
 from relrisk._results.results import Results
 from relrisk._results.standardized import Standardized
@@ -31,6 +32,7 @@ __all__ = [
     "MarginalResults",
     "MaximumLikelihoodResults",
     "MixedResults",
+    "OverTime",
     "PooledMarginalResults",
     "PooledResults",
     "Prediction",

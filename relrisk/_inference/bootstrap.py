@@ -10,10 +10,10 @@ import numpy as np
 
 from relrisk._inference.design_variance import Independent, Replicates, Sampling
 from relrisk._inference.estimate import Draws, Estimate
-from relrisk._numerics.parallel import draw_seeds, run_seeded
+from relrisk._numerics.parallel import run_seeded
 from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import Rows
-from relrisk._typing import Array, Seed
+from relrisk._typing import Array
 
 _NEGLIGIBLE = 0.05  # of a variance
 
@@ -37,9 +37,8 @@ class Refit:
         return self.solve(self.rows, factor), any(own[0] < 1e-12 * own[-1] for own in sizes)
 
 
-def replicate(refit: Refit, n_reps: int, seed: Seed, n_jobs: int | None) -> tuple[Draws, int]:
+def replicate(refit: Refit, seeds: Array, n_jobs: int | None) -> tuple[Draws, int]:
     """The draws, and how many of them have a coefficient that their rows could not tell."""
-    seeds = draw_seeds(seed, n_reps)
     found, lacking = zip(*run_seeded(refit, seeds, n_jobs, "bootstrap"), strict=True)
     solved = np.array([params is not None for params in found])
     kept = np.array([params for params in found if params is not None])

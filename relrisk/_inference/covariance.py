@@ -1,6 +1,6 @@
 """The one covariance path: a bread, and the variance of a total of scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -48,6 +48,12 @@ class Covariance:
     @property
     def refits(self) -> bool:
         return self.kind == "jackknife" or isinstance(self.sampling, ReplicateWeights)
+
+    def for_rows(self, weighted: bool) -> "Covariance":
+        """Itself; or a sandwich, if it trusts a likelihood that has come to be weighted."""
+        if self.is_sandwich or not weighted:
+            return self
+        return replace(self, kind="HC0", description="HC0 (sandwich)")
 
     def variance(self, rows: Rows, scores: Scores, width: int = 1) -> Array:
         """Of the weighted total of scores that no leverage has corrected. It has `df`."""

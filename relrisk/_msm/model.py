@@ -4,26 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from relrisk._errors import check_choice, listing, warn
+from relrisk._errors import check_choice
 from relrisk._inference.covariance import SANDWICHES
-from relrisk._inference.estimate import Estimate
-from relrisk._msm.balance import period_balance, regime_weights
-from relrisk._msm.results import MSMResults, influence_root
+from relrisk._msm.fit import fit_msm
+from relrisk._msm.results import MSMResults
 from relrisk._msm.sample import MSMSample, make_msm_sample
 from relrisk._msm.spec import read_msm_spec
-from relrisk._msm.weighting import LINKS, Weighted
+from relrisk._msm.weighting import LINKS
 from relrisk._records import record
 from relrisk._results.coefficients import Block
-from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.model import Model
 from relrisk._results.pairwise import CodedTerm, categorical_terms
 from relrisk._results.precision import conclude
-from relrisk._results.results import Fit
 from relrisk._study.covariance_choice import choose_covariance
+from relrisk._study.followup import Followup
 from relrisk._study.options import RowOptions
-from relrisk._study.positivity import near_certain
 from relrisk._study.sampling_designs import SamplingDesign
-from relrisk._typing import Array, Label, Numbers, Options, PerRow, TableLike
+from relrisk._typing import Label, Numbers, Options, PerRow, TableLike
 
 _SCALES = {
     "log": ("Log risk", "Risk, and risk ratios"),
@@ -70,6 +67,8 @@ class MSM(Model):
         freq_weights: PerRow | None = None,
         subset: PerRow | None = None,
         missing: str = "drop",
+        followup: Followup | None = None,
+        observed: str | None = None,
     ) -> "MSM":
         """Make the model from formulas. A formula is code, as it is in patsy.
 
@@ -98,8 +97,9 @@ class MSM(Model):
             Horvitz-Thompson form, which divides by the size of the population.
         sampling : CaseControlSample or Survey, optional
             A sampling design, which supplies the sampling weights and their variance.
-        event, weights, freq_weights, subset, missing
-            As in `GOP.from_formula`.
+        event, weights, freq_weights, subset, missing, followup, observed
+            As in `GOP.from_formula`. Each regime has its own curve of censoring, unless there are
+            over 10, and a row needs all its treatments, even if it was censored before the last.
 
         Returns
         -------
@@ -156,47 +156,7 @@ class MSM(Model):
         """
         sample, names = self._sample, tuple(self._sample.names)
         covariance = choose_covariance(sample.selection, cov_type, cov_kwds, len(names), SANDWICHES)
-        found = sample.weighting.solve(sample.rows)
-        root = influence_root(found.influence, sample.rows, covariance)
-        estimate = Estimate(found.params, root, found.converged, found.iterations, found.boundary)
-        unseen = sample.is_unseen(np.eye(len(names)))
-        to_named = np.where(unseen[:, None], np.nan, sample.whitener.T)
-        fit = Fit(
-            "inverse probability" if sample.structure.normalize else "Horvitz-Thompson",
-            estimate,
-            covariance,
-            to_named,
-            names,
-            tuple(sample.structure.design.terms),
-            announce(diagnose(estimate, to_named, names, len(names), ""))
-            + self._positivity(found, unseen),
-            details={
-                "weights": regime_weights(sample, found.weights.used).spread(),
-                "balance": period_balance(sample, found.weights),
-            },
-        )
-        return conclude(MSMResults(self, fit), use_t)
-
-    def _positivity(self, found: Weighted, unseen: Array) -> tuple[str, ...]:
-        sample, notes = self._sample, []
-        if len(unfollowed := sample.unfollowed()):
-            consequence = "Its risk rests on the model alone."
-            if unseen.any():
-                consequence = (
-                    f"{listing(np.array(sample.names)[unseen].tolist())} cannot be estimated."
-                )
-            notes.append(
-                f"Nobody followed the regime ({', '.join(unfollowed.names)}) = "
-                f"{listing(unfollowed.tolist())}. {consequence}"
-            )
-        for each, shares in zip(
-            sample.structure.exposures, found.weights.probabilities, strict=True
-        ):
-            columns = each.given if each.propensity is None else each.propensity.columns
-            notes += near_certain(shares, each.column, each.treatment.levels, columns, sample.table)
-        for note in notes:
-            warn(note)
-        return tuple(notes)
+        return conclude(MSMResults(self, fit_msm(sample, covariance)), use_t)
 
     def _facts(self) -> list[tuple[str, str]]:
         structure = self._sample.structure

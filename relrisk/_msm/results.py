@@ -11,27 +11,21 @@ import pandas as pd
 from relrisk._errors import check_fraction, listing, warn
 from relrisk._inference.bootstrap import Refit
 from relrisk._inference.confinement import Regressors
-from relrisk._inference.covariance import Covariance, matrix_root
 from relrisk._inference.design_variance import Sampling
 from relrisk._msm.balance import period_balance, regime_weights
+from relrisk._msm.fit import fit_msm, influence_root
 from relrisk._msm.sample import MSMSample
 from relrisk._msm.weighting import LINKS, Weighted, Weighting
 from relrisk._numerics.rows import Rows
 from relrisk._records import record
+from relrisk._results.model import Model
+from relrisk._results.precision import conclude
 from relrisk._results.results import Results
 from relrisk._results.standardized import LevelRisks, Standardized, is_impossible, standardized
 from relrisk._results.summary import Grid, frame_grid
 from relrisk._results.uncertainty import Joint, Sampled
 from relrisk._results.weighting import RowWeights
 from relrisk._typing import Array, Chosen, Label, TableLike
-
-
-def influence_root(influence: Array, rows: Rows, covariance: Covariance) -> Array:
-    """The root of the covariance of estimates on which each row has this influence."""
-    assert covariance.sampling is not None
-    carried = replace(rows, designs=(influence,))
-    variance = covariance.sampling.variance(carried, lambda block: block.designs[0], len(influence))
-    return matrix_root(covariance.factor * variance)
 
 
 @record("structural results")
@@ -206,6 +200,9 @@ class MSMResults(Results):
             return Joint(values, gradients, estimate, gradients @ estimate.root)
         influence = gradients @ self._solution.influence + (risks - means[:, None]) / weights.sum()
         return Joint(values, gradients, estimate, influence_root(influence, rows, covariance))
+
+    def _fitted_to(self, model: Model, sample: MSMSample) -> Results:
+        return conclude(type(self)(model, fit_msm(sample, self._fit.covariance)), self.use_t)
 
     def _refit(self, sampling: Sampling) -> Refit:
         return Refit(partial(_refit, self._sample.weighting), self._sample.rows, sampling)

@@ -119,11 +119,11 @@ class LikelihoodResults(Results):
         return np.nan if weighted else float(penalty * self._n_free - 2 * self.llf)
 
     def _require_sampling_model(self, what: str) -> None:
-        weighted = self._sample.selection.is_weighted
-        if weighted or self._fit.covariance.is_clustered:
+        weighting = self._sample.selection.weighting
+        if weighting or self._fit.covariance.is_clustered:
             raise NotApplicable(
-                f"{what} is not valid with {'sampling weights' if weighted else 'clusters'}, as "
-                "the likelihood is then not the sampling model. Use Wald's, or the bootstrap."
+                f"{what} is not valid with {weighting or 'clusters'}, as the likelihood is then "
+                "not the sampling model. Use Wald's, or the bootstrap."
             )
         if self._fit.estimate.boundary is None and not self.converged:
             raise NotApplicable(f"{what} needs the maximum, which this fit did not reach.")

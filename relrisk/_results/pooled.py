@@ -1,6 +1,6 @@
 """Fits to imputed tables as one, by Rubin's rules (Barnard and Rubin 1999)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,10 +15,13 @@ from relrisk._results.coefficients import Block, difference_grids
 from relrisk._results.diagnosis import announce
 from relrisk._results.hypotheses import quadratic_form
 from relrisk._results.meaning import LINKS, about, describe, even_scales, row_measures, row_scales
+from relrisk._results.over_time import OverTime
 from relrisk._results.results import Results
 from relrisk._results.standardized import Standardized
 from relrisk._results.summary import Grid
 from relrisk._results.uncertainty import BACK, Normal, effect_table, freedom_of
+from relrisk._study.followup import Horizon
+from relrisk._study.losses.attrition import whole_numbers
 from relrisk._typing import Array, Chosen, Label, TableLike
 
 
@@ -93,6 +96,21 @@ class PooledResults(Results):
             kwargs["levels"] = self.model._default_levels()
         found = [member.standardize(*args, **kwargs) for member in self._members]
         return pool_standardized(found, alpha, self._df_given)
+
+    def over_time(
+        self, horizons: Horizon | Iterable[Horizon], *, alpha: float = 0.05, **options: Any
+    ) -> OverTime:
+        """Each fit's `over_time`, pooled. The numbers at risk are their means.
+
+        Examples
+        --------
+        >>> relrisk.pool([followup_fit, followup_fit]).over_time([365, 730]).ratios.shape
+        (4, 5)
+        """
+        horizons = list(horizons) if isinstance(horizons, Iterator) else horizons
+        found = [member.over_time(horizons, **options) for member in self._members]
+        at_risk = whole_numbers(sum(each.at_risk for each in found) / len(found))
+        return OverTime(**vars(pool_standardized(found, alpha, self._df_given)), at_risk=at_risk)
 
     @property
     def _members(self) -> list[Any]:

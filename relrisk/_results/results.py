@@ -1,6 +1,6 @@
 """What every result has: named coefficients, their errors and tests, a summary, and saving."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar, cast
 
@@ -17,6 +17,7 @@ from relrisk._inference.covariance import Covariance
 from relrisk._inference.design_variance import Clusters, Independent, Sampling
 from relrisk._inference.estimate import Draws, Estimate
 from relrisk._inference.freedom import Freedom, Satterthwaite
+from relrisk._numerics.parallel import draw_seeds
 from relrisk._numerics.rows import Rows
 from relrisk._records import record
 from relrisk._results import storage
@@ -25,14 +26,20 @@ from relrisk._results.diagnosis import describe_replicates
 from relrisk._results.hypotheses import Hypotheses, quadratic_form
 from relrisk._results.inherited import Expected
 from relrisk._results.model import Model
+from relrisk._results.over_time import OverTime, over_time
 from relrisk._results.pairwise import CodedTerm
-from relrisk._results.standardized import LevelRisks
-from relrisk._results.summary import FrameSummary, Grid, Summary, facts_grid
+from relrisk._results.standardized import LevelRisks, Standardized
+from relrisk._results.summary import FrameSummary, Grid, Summary, facts_grid, frame_grid
 from relrisk._results.uncertainty import Normal, Sampled, Uncertain
+from relrisk._study.followup import Horizon
 from relrisk._tables.columns import Column
 from relrisk._typing import Array, Chosen, File, PerRow, Seed, TableLike
 
 R = TypeVar("R", bound="Results")
+
+
+class TooFewReplicates(ValueError):
+    """A bootstrap in which nearly every resample had no estimate."""
 
 
 @record("fit")
@@ -245,6 +252,44 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
         found = {"statistic": test.statistic, "df": df, "pvalue": test.pvalue}
         return pd.Series({name: float(value) for name, value in found.items()})
 
+    def over_time(
+        self, horizons: Horizon | Iterable[Horizon], *, alpha: float = 0.05, **options: Any
+    ) -> OverTime:
+        """The marginal risks, ratios and differences at each of several horizons.
+
+        This is for a model made with ``followup=``. The model and the weights for censoring are
+        fitted again at each horizon, by the same estimator and with the same kind of standard
+        error, so nothing like proportional hazards is assumed. A horizon may be later than the
+        fit's own. The intervals are pointwise, and the fits are not tested as `check` would.
+
+        Parameters
+        ----------
+        horizons : list of numbers, or of timedeltas
+            In the units of the times of follow-up.
+        alpha : float
+            Significance level. The default, 0.05, gives 95% confidence intervals.
+        **options
+            Any others of this result's ``standardize``, such as ``by`` or ``levels``.
+
+        Returns
+        -------
+        OverTime
+            The tables ``risks``, ``ratios``, ``differences`` and ``at_risk``, with the horizon as
+            the first level of their index.
+
+        Examples
+        --------
+        >>> ratios = followup_fit.over_time([365, 1095, 1825]).ratios
+        >>> ratios["estimate"].xs("levamisole+5FU", level="arm").round(2).to_dict()
+        {365: 1.13, 1095: 0.76, 1825: 0.78}
+        """
+
+        def tables_at(horizon: Horizon | None) -> Standardized:
+            result: Any = self if horizon is None else self._at_horizon(horizon)
+            return result.standardize(alpha=alpha, **options)
+
+        return over_time(self._sample, horizons, tables_at)
+
     def bootstrap(
         self: R,
         n_reps: int = 1000,
@@ -292,16 +337,20 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
                 )
             sampling = Independent(self._sample.selection.groups(strata, "strata")[0])
         assert sampling is not None
+        return self._resampled(sampling, draw_seeds(seed, n_reps), n_jobs)
+
+    def _resampled(self: R, sampling: Sampling, seeds: Array, n_jobs: int | None = None) -> R:
+        n_reps = len(seeds)
         refit, small = allow_for_small_strata(self._refit(sampling))
         if getattr(refit.sampling, "rescaled", False) and isinstance(sampling, Independent):
             sampling = replace(sampling, rescaled=True)
-        draws, n_lacking = replicate(refit, n_reps, seed, n_jobs)
+        draws, n_lacking = replicate(refit, seeds, n_jobs)
         failures = describe_replicates("bootstrap", n_reps, draws.n_failed, n_lacking)
         notes = (*small, *failures, *self._bootstrap_caveats())
         for note in notes:
             warn(note, ConvergenceWarning if draws.n_failed else UserWarning)
         if len(draws.params) < 2:
-            raise ValueError(
+            raise TooFewReplicates(
                 f"{draws.n_failed:,} of {n_reps:,} replicates failed; too few are left."
             )
         description = f"bootstrap, {n_reps:,} replicates, {draws.n_failed:,} failed"
@@ -370,9 +419,11 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
         grids = self._coefficient_grids(self._coefficients(alpha, xname))
         grids[1:1] = self._effect_grids(alpha)
         grids[:0] = self._curve_grids(alpha)
-        return Summary(
-            [header, *self.model._grids(), *grids, *self._more_grids(alpha)], self._fit.notes
-        )
+        grids, notes = [*self.model._grids(), *grids, *self._more_grids(alpha)], self._fit.notes
+        if (attrition := self._sample.selection.attrition) is not None:
+            grids.append(frame_grid(attrition.title, attrition.shown, 2))
+            notes += attrition.warnings + attrition.assumptions
+        return Summary([header, *grids], notes)
 
     def summary2(
         self,
@@ -453,6 +504,25 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
 
     def _refit(self, sampling: Sampling) -> Refit:
         raise NotApplicable(f"A fit by {self._fit.estimator} has no bootstrap.")
+
+    def _fitted_to(self, model: Any, sample: Any) -> "Results":
+        """The same fit, with the same covariance, of a model that has the same rows."""
+        raise NotApplicable(
+            f"A fit by {self._fit.estimator} has no over_time, since it cannot take weights for "
+            "censoring. Use the result of fit_marginal() or of fit()."
+        )
+
+    def _at_horizon(self, horizon: Horizon) -> "Results":
+        sample, sampling = self._sample.at_horizon(horizon), self._fit.covariance.sampling
+        result = self._fitted_to(self.model._of(sample, self.model.formula), sample)
+        if (draws := self._replicates) is None:
+            return result
+        assert sampling is not None and draws.seeds is not None
+        try:
+            return result._resampled(sampling, draws.seeds)
+        except TooFewReplicates as error:
+            warn(f"{error} These are Wald intervals.", ConvergenceWarning)
+            return result
 
     def _regressors(self) -> Regressors | None:
         """What tells whether an effect rests on a single cluster, unless the estimate says."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from relrisk._errors import NotApplicable
+from relrisk._formulas.treatment import Treatment
 from relrisk._inference.covariance import Covariance
 from relrisk._inference.design_variance import Sampling
 from relrisk._records import record
@@ -35,11 +36,22 @@ class Census:
 class Attrition:
     """What a summary says of follow-up and of missing outcomes."""
 
+    strata: Treatment  # each of its cells has its own curve of censoring
     counts: pd.DataFrame  # of people by level and state, and the largest weight
     weighting: str  # the option that has weighted the outcomes; empty if none is lost
     facts: tuple[tuple[str, str], ...]
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    @property
+    def title(self) -> str:
+        return "People, by what is known " + (
+            "at the horizon" if "censored" in self.counts else "of their outcome"
+        )
+
+    @property
+    def shown(self) -> pd.DataFrame:
+        return self.counts.rename(columns={"largest_weight": "max weight"})
 
 
 @record("selection")
@@ -64,6 +76,15 @@ class Selection:
     @property
     def is_weighted(self) -> bool:
         return bool(self.weighting)
+
+    def refuse_weighting(self, what: str, remedy: str) -> None:
+        """For a method that needs a true likelihood."""
+        if self.is_weighted:
+            counts = "; or freq_weights, if they are counts" * (self.census.weight > 0)
+            raise NotApplicable(
+                f"{what} is not valid with {self.weighting}, as the likelihood is then not the "
+                f"sampling model. Use {remedy}{counts}."
+            )
 
     @property
     def is_distributed(self) -> bool:

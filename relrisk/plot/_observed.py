@@ -13,7 +13,7 @@ from relrisk._errors import check_count, check_fraction
 from relrisk._formulas.treatment_coding import MOST_DOSES, Coding
 from relrisk._formulas.variables import Variables
 from relrisk._inference.design_variance import Independent, Sampling
-from relrisk._numerics.rows import Rows
+from relrisk._numerics.rows import Rows, with_losses
 from relrisk._study.options import RowOptions
 from relrisk._study.reading import read_study
 from relrisk._study.sampling_designs import SamplingDesign
@@ -189,16 +189,18 @@ def _shares(
     rows = replace(rows, designs=(x[None],))
 
     def sums(block: Rows) -> tuple[Array, ...]:
-        k, w, c = 1.0 * kernel(block.designs[0][0]), block.weights, block.counts
+        k, w, c = 1.0 * kernel(block.designs[0][0]), block.if_seen(block.weights), block.counts
         return k @ w, k @ (w * block.outcome), k**2 @ (w**2 / c), k @ c, k**2 @ c
 
     total, events, squares, people, people_squares = rows.total(sums, n)
     with np.errstate(divide="ignore", invalid="ignore"):  # where there is nobody
         p = np.minimum(events / total, 1)
         centre = np.nan_to_num(p)[:, None]
-        variance = sampling.variance(
-            rows, lambda block: kernel(block.designs[0][0]) * (block.outcome - centre), n
-        ).diagonal()
+
+        def residuals(block: Rows) -> Array:
+            return kernel(block.designs[0][0]) * block.if_seen(block.outcome - centre)
+
+        variance = sampling.variance(rows, with_losses(rows, residuals), n).diagonal()
         # With no events, or only events, the data tell no variance, and Kish's number stands in.
         told = (p * (1 - p) > 1e-12) & (variance > 0)
         size = total**2 * np.where(told, p * (1 - p) / variance, 1 / squares)

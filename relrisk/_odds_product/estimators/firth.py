@@ -6,16 +6,18 @@ equation.
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from relrisk._errors import CHECKING, check_count
 from relrisk._inference.bootstrap import Refit
-from relrisk._inference.covariance import invert
+from relrisk._inference.covariance import Covariance, invert, matrix_root
 from relrisk._inference.design_variance import Sampling
 from relrisk._inference.maximum import at_root, find_maximum, with_covariance
 from relrisk._inference.starts import default_starts
-from relrisk._numerics.likelihood import Likelihood, chain_total, split
+from relrisk._numerics.likelihood import Likelihood, chain_rows, chain_total, split
 from relrisk._numerics.newton import MAXITER, Penalized, find_root, maximize
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.checks.alarms import calibration_notes
@@ -25,9 +27,12 @@ from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.maximum_likelihood import named_fit
 from relrisk._odds_product.likelihoods.cohort import Cohort
 from relrisk._records import record
-from relrisk._results.results import Fit
+from relrisk._results.model import Model
+from relrisk._results.precision import conclude
+from relrisk._results.results import Fit, Results
+from relrisk._results.uncertainty import Joint
 from relrisk._study.covariance_choice import choose_covariance
-from relrisk._typing import Array, Options, Totals
+from relrisk._typing import Array, Options, TableLike, Totals
 from relrisk.parameterization._surface import outer
 
 
@@ -44,22 +49,45 @@ def _predictor_covariance(
     return result
 
 
+def _added_events(
+    likelihood: Likelihood, params: Array, by_slope: Array, rows: Rows
+) -> tuple[Array, Array]:
+    """The score of an event in each row, and the fraction of one that the adjustment adds there."""
+    family = likelihood.family
+    assert isinstance(family, Cohort)
+    surface, position = family.surface(likelihood.predictors(params, rows)), family.own(rows)
+    gradient, odds = surface.gradient(position), surface.risk(position).odds
+    curvature = outer(gradient, odds) + surface.hessian(position, odds)
+    spread = _predictor_covariance(rows.designs, family.widths, by_slope)
+    return gradient, rows.if_seen((curvature * spread).sum((0, 1)) / 2)
+
+
+def _root_of_added_events(likelihood: Likelihood, params: Array) -> Array:
+    """What those events add to the root of a sandwich covariance.
+
+    Without them a level that has no events has next to no variance. With them, the sandwich of a
+    saturated model is close to the inverse of the expected information.
+    """
+    bread = invert(likelihood.evaluate(params, "expected").information) @ likelihood.spread.T
+
+    def work(rows: Rows) -> Totals:
+        gradient, added = _added_events(likelihood, params, likelihood.spread @ bread, rows)
+        scores = chain_rows(rows.designs, likelihood.family.widths, gradient)
+        return (scores * rows.weigh(added.clip(0)) @ scores.T,)
+
+    return bread @ matrix_root(likelihood.rows.total(work, likelihood.width)[0])
+
+
 def adjusted_score(likelihood: Likelihood, params: Array) -> tuple[Array, Array]:
     """score + ½ Σ p/(1 − p) · [dᵀI⁻¹d + tr(I⁻¹∇² log p)] d; and I⁻¹."""
     family, spread = likelihood.family, likelihood.spread
-    assert isinstance(family, Cohort)
     _, score, information = likelihood.evaluate(params, "expected")
     inverse = invert(information)
     by_slope = spread @ inverse @ spread.T
 
     def work(rows: Rows) -> Totals:
-        surface, position = family.surface(likelihood.predictors(params, rows)), family.own(rows)
-        gradient, odds = surface.gradient(position), surface.risk(position).odds
-        curvature = outer(gradient, odds) + surface.hessian(position, odds)
-        leverage = (curvature * _predictor_covariance(rows.designs, family.widths, by_slope)).sum(
-            (0, 1)
-        )
-        return (chain_total(rows.designs, family.widths, rows.weigh(gradient * leverage / 2)),)
+        gradient, added = _added_events(likelihood, params, by_slope, rows)
+        return (chain_total(rows.designs, family.widths, rows.weigh(gradient * added)),)
 
     return score + likelihood.rows.merged.total(work, likelihood.width)[0] @ spread, inverse
 
@@ -117,15 +145,23 @@ def fit_firth(sample: Sample, cov_type: str | None, cov_kwds: Options | None, ma
     covariance = choose_covariance(
         sample.selection, cov_type or default, cov_kwds, likelihood.n_params
     )
+    return _fit(sample, covariance, maxiter, fit_arguments(default, cov_type, cov_kwds))
+
+
+def _fit(sample: Sample, covariance: Covariance, maxiter: int, arguments: Options) -> Fit:
+    likelihood = sample.likelihood
+    details: dict[str, object] = {"arguments": arguments}
     found = at_root(likelihood, *reduce_bias(likelihood, None, maxiter), covariance)
     estimate = with_covariance(likelihood, found, covariance)
+    if sample.rows.losses is not None:  # which leaves no covariance but a sandwich
+        details["added"] = added = _root_of_added_events(likelihood, estimate.params)
+        estimate = replace(estimate, root=np.hstack([estimate.root, added]))
     fit = named_fit(sample, "Firth's bias reduction", estimate, covariance)
     notes = fit.notes
     if CHECKING.get() and estimate.converged:  # the test is made at the likelihood's maximum
         top = find_maximum(likelihood, estimate.params)
         notes += calibration_notes(sample, top, covariance, estimate.root)
-    arguments = fit_arguments(default, cov_type, cov_kwds)
-    return replace(fit, notes=notes, details={"arguments": arguments})
+    return replace(fit, notes=notes, details=details)
 
 
 @record("firth results")
@@ -133,6 +169,20 @@ class FirthResults(CheckedResults):
     """The bias-reduced fit of an odds-product model."""
 
     _method = "fit_firth"
+
+    def _fitted_to(self, model: Model, sample: Sample) -> Results:
+        covariance = self._fit.covariance.for_rows(sample.selection.is_weighted)
+        return conclude(type(self)(model, _fit(sample, covariance, MAXITER, {})), self.use_t)
+
+    def _marginal(
+        self, positions: Array, data: TableLike | None = None, *args: Any, **kwargs: Any
+    ) -> tuple[Joint, pd.Index | None]:
+        risks, groups = super()._marginal(positions, data, *args, **kwargs)
+        added = (self._fit.details or {}).get("added")
+        from_scores = data is None and risks.root is not None and risks.estimate.scales is None
+        if added is not None and from_scores:
+            risks = replace(risks, root=np.hstack([risks.root, risks.gradients @ added]))
+        return risks, groups
 
     def _refit(self, sampling: Sampling) -> Refit:
         solve = partial(_refit_firth, self._sample.likelihood.on(None), self._fit.estimate.params)

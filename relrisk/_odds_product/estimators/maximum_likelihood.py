@@ -10,7 +10,7 @@ from relrisk._inference.bootstrap import Refit
 from relrisk._inference.covariance import Covariance
 from relrisk._inference.design_variance import Sampling
 from relrisk._inference.estimate import Estimate
-from relrisk._inference.maximum import examine, find_maximum, with_covariance
+from relrisk._inference.maximum import Maximum, examine, find_maximum, with_covariance
 from relrisk._inference.starts import default_starts
 from relrisk._numerics.likelihood import Likelihood
 from relrisk._numerics.newton import MAXITER, alternate, maximize_along
@@ -23,6 +23,8 @@ from relrisk._odds_product.risks.nesting import is_nested
 from relrisk._records import record
 from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.likelihood import LikelihoodResults
+from relrisk._results.model import Model
+from relrisk._results.precision import conclude
 from relrisk._results.results import Fit, Results
 from relrisk._study.covariance_choice import choose_covariance
 from relrisk._typing import Array, Options
@@ -41,18 +43,22 @@ def fit_maximum(
     check_count("maxiter", maxiter, 0)
     likelihood = sample.likelihood
     covariance = choose_covariance(sample.selection, cov_type, cov_kwds, likelihood.n_params)
-    clustered = likelihood.on(sample.labelled(cluster=covariance.clusters)[0])
     if method == "newton":
         found = find_maximum(likelihood, start, maxiter)
     else:
         start = default_starts(likelihood)[0] if start is None else start
         found = examine(likelihood, alternate(likelihood, start, sample.spec.blocks, maxiter))
+    return _at_maximum(sample, found, covariance, fit_arguments("HC0", cov_type, cov_kwds))
+
+
+def _at_maximum(sample: Sample, found: Maximum, covariance: Covariance, arguments: Options) -> Fit:
+    clustered = sample.likelihood.on(sample.labelled(cluster=covariance.clusters)[0])
     estimate = with_covariance(clustered, found, covariance)
     fit = named_fit(sample, "maximum likelihood", estimate, covariance, _remedy(sample, covariance))
     return replace(
         fit,
         notes=fit.notes + calibration_notes(sample, found, covariance, estimate.root),
-        details={"llf": found.value, "arguments": fit_arguments("HC0", cov_type, cov_kwds)},
+        details={"llf": found.value, "arguments": arguments},
     )
 
 
@@ -90,6 +96,11 @@ class MaximumLikelihoodResults(LikelihoodResults, CheckedResults):
         return type(restricted) is MaximumLikelihoodResults and is_nested(
             restricted._sample, self._sample
         )
+
+    def _fitted_to(self, model: Model, sample: Sample) -> Results:
+        covariance = self._fit.covariance.for_rows(sample.selection.is_weighted)
+        fit = _at_maximum(sample, find_maximum(sample.likelihood), covariance, {})
+        return conclude(type(self)(model, fit), self.use_t)
 
     def _refit(self, sampling: Sampling) -> Refit:
         # Where another peak is nearly as high, it will be the higher in some resamples.

@@ -96,7 +96,7 @@ class CohortModel(OddsProductModel):
         fit = fit_marginal(
             self._sample, by, target, levels, learning, min_propensity, cov_type, cov_kwds
         )
-        return conclude(MarginalResults(self, fit), use_t)
+        return conclude(MarginalResults(self, fit, learning), use_t)
 
     def fit_dr(
         self,

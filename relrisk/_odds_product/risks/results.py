@@ -468,7 +468,7 @@ class RiskResults(ResidualResults):
         sampling = self._fit.covariance.sampling
         assert sampling is not None
         factors = (sampling.resample(rows, np.random.default_rng(s)) for s in draws.seeds.tolist())
-        return (replace(rows, weight=rows.weights * factor) for factor in factors)
+        return map(rows.scaled, factors)
 
 
 def _new_table(data: TableLike | None, exog: TableLike | None) -> TableLike | None:

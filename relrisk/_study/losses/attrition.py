@@ -57,9 +57,13 @@ def count_table(outcome: object, people: Array, index: pd.Index) -> pd.DataFrame
         shown += [COMPETING, CENSORED, FOLLOWED] * (outcome.timing is not None)
         shown += [MISSING] * (outcome.observed is not None)
     columns = {"people": people.sum(axis=1)} | {STATES[i]: people[:, i] for i in shown}
-    whole = np.abs(people - people.round()).max() < 1e-6
-    table = pd.DataFrame(columns, index)
-    return table.round().astype(int) if whole else table
+    return whole_numbers(pd.DataFrame(columns, index))
+
+
+def whole_numbers(counts: pd.DataFrame) -> pd.DataFrame:
+    """As integers, unless the user's counts of people were fractions."""
+    whole = np.abs(counts - counts.round()).to_numpy().max() < 1e-6
+    return counts.round().astype(int) if whole else counts
 
 
 def _where(strata: Treatment, places: Array) -> str:
@@ -143,7 +147,7 @@ def describe_attrition(
         )
     options = " and ".join(["followup="] * bool(censored) + ["observed="] * bool(missing))
     warnings = _warnings(outcome, strata, people, extent)
-    return Attrition(counts, options, tuple(facts), tuple(assumptions), tuple(warnings))
+    return Attrition(strata, counts, options, tuple(facts), tuple(assumptions), tuple(warnings))
 
 
 def _names(design: Design | None) -> list[str]:

@@ -75,6 +75,13 @@ class Timing:
             )
         return times
 
+    def read(self, horizon: Horizon) -> float:
+        """Another horizon, in the units of the times."""
+        value, duration = read_horizon(horizon)
+        if duration != self.durations:
+            raise self.mismatch(self.durations)
+        return value
+
     def mismatch(self, durations: bool) -> ValueError:
         """The error for a horizon that is not of the same kind as the times."""
         if durations:
@@ -100,6 +107,10 @@ class PartialOutcome(Outcome):
     @property
     def event(self) -> str:
         return super().event + (f" by {self.timing.describe()}" if self.timing else "")
+
+    @property
+    def event_at_any_time(self) -> str:
+        return super().event
 
     @property
     def columns(self) -> tuple[Name, ...]:
@@ -133,10 +144,7 @@ class PartialOutcome(Outcome):
 
     def at(self, horizon: Horizon) -> "PartialOutcome":
         assert self.timing is not None
-        value, duration = read_horizon(horizon)
-        if duration != self.timing.durations:
-            raise self.timing.mismatch(self.timing.durations)
-        return replace(self, timing=replace(self.timing, horizon=value))
+        return replace(self, timing=replace(self.timing, horizon=self.timing.read(horizon)))
 
 
 def sampled_cases(outcome: Outcome, table: Table) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from relrisk._errors import NotApplicable, check_choice, check_count, warn
+from relrisk._errors import check_choice, check_count, warn
 from relrisk._inference.covariance import Covariance
 from relrisk._inference.estimate import Draws, Estimate
 from relrisk._numerics.progress import progress
@@ -39,11 +39,7 @@ def fit_bayes(
     check_count("chains", chains)
     check_count("warmup", warmup, 0)
     spec = sample.spec
-    if sample.selection.is_weighted:
-        raise NotApplicable(
-            "fit_bayes is not valid with sampling weights, as the likelihood is then not the "
-            "sampling model. Use fit() or the bootstrap; or freq_weights, if they are counts."
-        )
+    sample.selection.refuse_weighting("fit_bayes", "fit() or the bootstrap")
     mean, precision, prior = read_prior(sample, prior_mean, prior_scale)
     places = np.arange(len(sample.names))
     pairs = zip(spec.blocks, spec.family.widths, strict=True)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from relrisk._errors import NotApplicable, check_choice, listing, warn
-from relrisk._inference.covariance import SANDWICHES, sandwich
+from relrisk._inference.covariance import SANDWICHES, Covariance, sandwich
 from relrisk._inference.design_variance import Independent, Sampling
 from relrisk._inference.estimate import Estimate
 from relrisk._inference.propensity import Discrete
@@ -40,12 +40,21 @@ def fit_dr(
     sample: Sample, method: str, cov_type: str, cov_kwds: Options | None
 ) -> tuple[Fit, Solution]:
     check_choice("method", method, _METHODS)
-    spec = sample.spec
     sample.selection.table("fit_dr")
     if method == "dukes-vansteelandt":
         _check_gamma_regression(sample)
+    n_params = len(sample.spec.effect.names)
+    covariance = choose_covariance(sample.selection, cov_type, cov_kwds, n_params, SANDWICHES)
+    arguments = {} if method == "efficient" else {"method": written(method, "method")}
+    arguments |= fit_arguments("HC0", cov_type, cov_kwds)
+    return solve_dr(sample, method, covariance, arguments)
+
+
+def solve_dr(
+    sample: Sample, method: str, covariance: Covariance, arguments: Options
+) -> tuple[Fit, Solution]:
+    spec = sample.spec
     effects, names = spec.blocks[0], spec.effect.names
-    covariance = choose_covariance(sample.selection, cov_type, cov_kwds, len(names), SANDWICHES)
     rows = with_propensity(sample, sample.rows)
     found = solver(sample, method)(rows)
     assert covariance.sampling is not None
@@ -82,8 +91,6 @@ def fit_dr(
         if method == "efficient" and converged:
             remarks += _disagreement(sample, found, rows, covariance.sampling) or (_NORMAL,)
     remarks += effect_notes(sample, found, method, covariance)
-    arguments = {} if method == "efficient" else {"method": written(method, "method")}
-    arguments |= fit_arguments("HC0", cov_type, cov_kwds)
     fit = Fit(
         _METHODS[method],
         estimate,

@@ -13,18 +13,21 @@ from relrisk._numerics.rows import Rows
 from relrisk._odds_product.checks.moments import Test
 from relrisk._odds_product.checks.results import CheckedResults
 from relrisk._odds_product.checks.table import Row, effect_check, likelihood_checks
+from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.doubly_robust.checks import effect_search, is_usable
 from relrisk._odds_product.estimators.doubly_robust.equations import (
     Solution,
     Transported,
 )
+from relrisk._odds_product.estimators.doubly_robust.fit import solve_dr
 from relrisk._odds_product.estimators.doubly_robust.solvers import solver, with_propensity
 from relrisk._odds_product.risks.cautions import warn_of_impossible_risks
 from relrisk._odds_product.risks.quantities import Quantity
 from relrisk._records import record
 from relrisk._results.coefficients import Block
 from relrisk._results.model import Model
-from relrisk._results.results import Fit
+from relrisk._results.precision import conclude
+from relrisk._results.results import Fit, Results
 from relrisk._results.uncertainty import Joint
 from relrisk._typing import Array, PerRow
 
@@ -95,6 +98,10 @@ class DoublyRobustResults(CheckedResults):
 
     def _facts(self) -> list[tuple[str, str]]:
         return [*super()._facts(), ("Propensity", self._fit.details["propensity"])]
+
+    def _fitted_to(self, model: Model, sample: Sample) -> Results:
+        found = solve_dr(sample, self._fit.details["method"], self._fit.covariance, {})
+        return conclude(type(self)(model, *found), self.use_t)
 
     def _refit(self, sampling: Sampling) -> Refit:
         solve = partial(_refit, solver(self._sample, self._fit.details["method"]))

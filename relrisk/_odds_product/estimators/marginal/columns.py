@@ -7,6 +7,7 @@ import pandas as pd
 
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.spec import Spec
+from relrisk._study.losses.weighing import Weigher
 from relrisk._study.selection import Census, row_weights
 from relrisk._tables.table import Table
 from relrisk._typing import Array
@@ -51,7 +52,7 @@ def subgroup_names(subgroups: pd.Index | None) -> list[str]:
     ]
 
 
-def read_rows(spec: Spec, census: Census, table: Table) -> Rows:
+def read_rows(spec: Spec, census: Census, weigher: Weigher, table: Table) -> Rows:
     """The rows with the formulas' columns. `with_subgroups` adds the rest."""
     known: dict[str, Array] = {}
     matrix, names = np.ones((1, len(table))), ["Intercept"]
@@ -64,7 +65,8 @@ def read_rows(spec: Spec, census: Census, table: Table) -> Rows:
     treatment = spec.treatment
     level = None if treatment.cells is None else treatment.codes(table)
     weight = row_weights(table, census)
-    return Rows((matrix,), spec.outcome.values(table), level, None, weight, table.count)
+    rows = Rows((matrix,), spec.outcome.values(table), level, None, weight, table.count)
+    return weigher(table, rows)
 
 
 def with_subgroups(n_groups: int, rows: Rows) -> Rows:

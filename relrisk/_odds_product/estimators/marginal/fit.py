@@ -1,6 +1,7 @@
 """`fit_marginal`."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -24,7 +25,6 @@ from relrisk._odds_product.estimators.marginal.problem import (
     chosen_levels,
     read_all,
 )
-from relrisk._odds_product.estimators.marginal.results import Details
 from relrisk._odds_product.estimators.marginal.targeting import (
     Learned,
     Setting,
@@ -32,6 +32,7 @@ from relrisk._odds_product.estimators.marginal.targeting import (
     carrying,
     solve,
 )
+from relrisk._records import record
 from relrisk._results.diagnosis import announce
 from relrisk._results.results import Fit
 from relrisk._results.weighting import balance_table
@@ -39,7 +40,21 @@ from relrisk._study.covariance_choice import choose_covariance
 from relrisk._typing import Array, Chosen, Options, PerRow, Totals
 
 
-@progress("Fitting the marginal risks")
+@record("marginal details")
+@dataclass(frozen=True, eq=False)
+class Details:
+    question: Question
+    counts: pd.DataFrame  # by risk: people, events, outcomes `complete`, and if it is `known`
+    overlap: pd.DataFrame
+    balance: pd.DataFrame
+    learners: dict[str, str]  # the name of each one's class, by argument
+    folds: int
+    repeats: int
+    # These two have a value for each row, and go when the rows do.
+    groups: Array | None
+    learned: Sequence[Learned | None]
+
+
 def fit_marginal(
     sample: Sample,
     by: PerRow | None,
@@ -60,13 +75,26 @@ def fit_marginal(
     question = Question(
         *chosen_levels(sample, levels), subgroups, target == "treated", min_propensity or 0.0
     )
-    setting = question.setting(sample)
-    people, events, weights = rows.total(partial(_count, setting))
+    return answer(sample, question, rows, groups, learning, covariance)
+
+
+@progress("Fitting the marginal risks")
+def answer(
+    sample: Sample,
+    question: Question,
+    rows: Rows,
+    groups: Array | None,
+    learning: CrossFitting,
+    covariance: Covariance,
+) -> Fit:
+    selection, treatment = sample.selection, sample.spec.treatment
+    setting, everyone = question.setting(sample), all_levels(treatment)
+    people, events, complete, weights = rows.total(partial(_count, setting))
     repeats: list[Learned | None] = [None]
     if learning.learners:
         selection.table("A learner")
         units = _units(covariance)
-        repeats = [*learning.predict(setting, rows, units, selection.is_weighted)]
+        repeats = [*learning.predict(setting, rows, units, selection.census.weight > 0)]
         _check_learned(setting, rows, repeats)
 
     carried = [rows.map(partial(carrying, learned)) for learned in repeats]
@@ -76,10 +104,11 @@ def fit_marginal(
     overlap = measure_overlap(setting, predicted[0], shares)
 
     shown = question.shown(setting)[:-2]
-    known = (people > 0).reshape(question.n_groups, -1)
+    known = (complete > 0).reshape(question.n_groups, -1)
     if question.treated:
         known &= known[:, [1 - treatment.baseline]]
-    counts = pd.DataFrame({"people": people, "events": events, "known": known.ravel()}).iloc[shown]
+    tallies = {"people": people, "events": events, "complete": complete, "known": known.ravel()}
+    counts = pd.DataFrame(tallies).iloc[shown]
     solved = all(each.solved for each in found)
     estimate = _estimate(question, counts, *question.median(np.array(params), roots), solved)
     cells = Regressors(rows, partial(_cell_columns, setting, shown), len(shown))
@@ -130,7 +159,8 @@ def _check(treatment: Treatment, target: str, floor: float | None) -> None:
 
 
 def _count(setting: Setting, rows: Rows) -> Totals:
-    lines = rows.counts, rows.counts * rows.outcome, rows.weights
+    complete = rows.counts if rows.seen is None else rows.counts * (rows.seen > 0)
+    lines = rows.counts, rows.counts * rows.outcome, complete, rows.weights
     return tuple(np.bincount(setting.cell(rows), line, setting.n_cells) for line in lines)
 
 
@@ -188,7 +218,7 @@ def _estimate(
     """A risk of 0 has no Wald interval, nor has the ratio of two risks of 1."""
     assert root is not None
     flat = (~counts["known"] | (counts["events"] == 0)).to_numpy(copy=True)
-    certain = (counts["events"] == counts["people"]).to_numpy() & ~flat
+    certain = (counts["events"] == counts["complete"]).to_numpy() & ~flat
     others = np.delete(question.places, question.reference, axis=0)
     flat[others] |= certain[others] & certain[question.places[question.reference]]
     axes = np.eye(len(params))[:, :-2][:, flat]
@@ -231,10 +261,12 @@ def _empty_cells(question: Question, counts: pd.DataFrame, treatment: Treatment)
         return listing((", ".join(f"{name} = {x}" for name, x in own) for own in pairs), 5)
 
     notes, known = [], counts["known"]
+    seen = " whose outcome is known" * bool((counts["complete"] < counts["people"]).any())
     if not known.all():
         notes.append(
-            f"The risk is unknown where {where(~known)}, because the subgroup lacks a level of "
-            f"{treatment.name}. It is shown as NaN. Merge the subgroup with another."
+            f"The risk is unknown where {where(~known)}, because at some level of "
+            f"{treatment.name} the subgroup has nobody{seen}. It is shown as NaN. Merge the "
+            "subgroup with another."
         )
     if (none := known & (counts["events"] == 0)).any():
         notes.append(
@@ -242,10 +274,10 @@ def _empty_cells(question: Question, counts: pd.DataFrame, treatment: Treatment)
             "confidence interval or p-value, nor have its ratios and differences. For an "
             "interval, use fit_firth() or the profile limits of fit()."
         )
-    if (every := known & (counts["events"] == counts["people"])).any():
+    if (every := known & (counts["events"] == counts["complete"])).any():
         notes.append(
-            f"Everyone has the event where {where(every)}. The risk is estimated as 1, with no "
-            "confidence interval, and the intervals of its contrasts take it as certain."
+            f"Everyone{seen} has the event where {where(every)}. The risk is estimated as 1, with "
+            "no confidence interval, and the intervals of its contrasts take it as certain."
         )
     return notes
 

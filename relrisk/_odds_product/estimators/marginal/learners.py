@@ -45,7 +45,9 @@ class CrossFitting:
     ) -> list[Learned]:
         """Those of each repeat. The rows of one of `units` stay in one fold."""
         for role, learner in self.learners.items():
-            _check(role, learner, weighted)
+            lost = rows.seen is not None and role == "outcome_learner"
+            why = "weights for censoring or missing outcomes" * lost
+            _check(role, learner, "sampling weights" if weighted else why)
         if self.propensity is not None and len(setting.columns.propensity) == 1:
             raise ValueError(
                 "propensity_learner has no covariates to learn from. Name them in propensity=, "
@@ -104,9 +106,12 @@ class CrossFitting:
         risks: Array | float = 0.0
         shares: Array | float = 0.0
         if self.outcome is not None:
-            events = train.outcome.astype(int)
-            own = None if weights is None else train.if_seen(weights)
-            model = _Trained.of(self.outcome, setting.own_design(train), events, own, rng)
+            known, own = train, weights
+            if train.seen is not None:
+                kept = np.flatnonzero(train.seen)
+                known, own = train.take(kept), (train.seen * (1 if own is None else own))[kept]
+            events = known.outcome.astype(int)
+            model = _Trained.of(self.outcome, setting.own_design(known), events, own, rng)
             levels = setting.family.indicators.T[:, :, None]
             risks = np.array([model(outcome_design(columns, z, test), 2)[1] for z in levels])
         if self.propensity is not None:
@@ -169,7 +174,7 @@ def _weight_keyword(learner: Any) -> str | None:
     return "sample_weight" if takes(learner, "sample_weight") else None
 
 
-def _check(role: str, learner: Any, weighted: bool) -> None:
+def _check(role: str, learner: Any, weights: str) -> None:
     if isinstance(learner, type):
         raise ValueError(f"{role} must be an instance: write {learner.__name__}().")
     name = type(learner).__name__
@@ -178,9 +183,9 @@ def _check(role: str, learner: Any, weighted: bool) -> None:
             f"{role} must be a scikit-learn classifier that has predict_proba, such as "
             f"HistGradientBoostingClassifier(), not {name}."
         )
-    if weighted and _weight_keyword(learner) is None:
+    if weights and _weight_keyword(learner) is None:
         raise ValueError(
-            f"The rows have sampling weights, and the {role} {name} cannot take them, because its "
+            f"The rows have {weights}, and the {role} {name} cannot take them, because its "
             "fit has no sample_weight. Use one that can, such as HistGradientBoostingClassifier()."
         )
 

@@ -149,15 +149,16 @@ def read_all(
             raise ValueError(f"by= makes {len(labels):,} subgroups; group its values.")
         return rows_in_memory(sample, codes), labels, codes
     assert selection.reader is not None
-    read = partial(read_rows, sample.spec, selection.census)
+    read = partial(read_rows, sample.spec, selection.census, sample.weigher)
     rows, labels = labelled_rows(selection.source, selection.reader, read, by, clusters)
-    return rows.map(partial(with_subgroups, 1 if labels is None else len(labels))), labels, None
+    rows = rows.map(partial(with_subgroups, 1 if labels is None else len(labels)))
+    return sample.weigher.whole(rows), labels, None
 
 
 def rows_in_memory(sample: Sample, groups: Array | None) -> Rows:
     table = sample.selection.table("This")
-    rows = replace(read_rows(sample.spec, sample.selection.census, table), group=groups)
-    return with_subgroups(1 if groups is None else groups.max() + 1, rows)
+    rows = read_rows(sample.spec, sample.selection.census, sample.weigher, table)
+    return with_subgroups(1 if groups is None else groups.max() + 1, replace(rows, group=groups))
 
 
 def refit(

@@ -1,7 +1,7 @@
 """The result of `fit_marginal`, and of pooling several."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -14,18 +14,23 @@ from relrisk._inference.design_variance import Sampling
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.marginal import wording
+from relrisk._odds_product.estimators.marginal.fit import Details, answer
+from relrisk._odds_product.estimators.marginal.learners import CrossFitting
 from relrisk._odds_product.estimators.marginal.problem import (
     NO_RISK,
     Question,
     all_levels,
+    read_all,
     refit,
     rows_in_memory,
 )
 from relrisk._odds_product.estimators.marginal.tables import MarginalTables
 from relrisk._odds_product.estimators.marginal.targeting import Learned, Models, carrying
 from relrisk._records import record
+from relrisk._results.model import Model
 from relrisk._results.pooled import PooledResults, pool_fits
-from relrisk._results.results import Results
+from relrisk._results.precision import conclude
+from relrisk._results.results import Fit, Results
 from relrisk._results.standardized import LevelRisks, Standardized, standardized
 from relrisk._results.summary import Grid, Summary
 from relrisk._results.uncertainty import Joint, Sampled, Uncertain
@@ -37,21 +42,6 @@ from relrisk._results.weighting import (
     named_covariates,
 )
 from relrisk._typing import Array, Chosen, Label, TableLike
-
-
-@record("marginal details")
-@dataclass(frozen=True, eq=False)
-class Details:
-    question: Question
-    counts: pd.DataFrame  # of each risk: its people, their events, and whether it is known
-    overlap: pd.DataFrame
-    balance: pd.DataFrame
-    learners: dict[str, str]  # the name of each one's class, by argument
-    folds: int
-    repeats: int
-    # These two have a value for each row, and go when the rows do.
-    groups: Array | None
-    learned: Sequence[Learned | None]
 
 
 @record("marginal results")
@@ -77,6 +67,11 @@ class MarginalResults(MarginalTables):
     )
 
     _sample: Sample
+    _learning = CrossFitting(None, None, 2, 1, None)  # a file holds no learners
+
+    def __init__(self, model: Model, fit: Fit, learning: CrossFitting) -> None:
+        super().__init__(model, fit)
+        self._learning = learning
 
     def standardize(self, *, alpha: float = 0.05) -> Standardized:
         """The tables `risks`, `ratios` and `differences` together, at any confidence level.
@@ -105,8 +100,8 @@ class MarginalResults(MarginalTables):
             alpha,
             **self._about,
         )
-        counts = self.counts
-        certain = (counts["events"] == counts["people"]).to_numpy()
+        counts = self._details.counts.iloc[question.places.ravel()]
+        certain = (counts["events"] == counts["complete"]).to_numpy()
         found.risks.loc[certain, ["std_err", "lower", "upper"]] = np.nan
         return found
 
@@ -280,6 +275,22 @@ class MarginalResults(MarginalTables):
             weights, rows, rows.level, labels[: len(labels) * (len(labels) <= MOST_LISTED)]
         )
 
+    def _fitted_to(self, model: Model, sample: Sample) -> Results:
+        details, covariance = self._details, self._fit.covariance
+        if details.learners and not self._learning.learners:
+            raise NotApplicable(
+                "over_time trains the learners again, and a saved result does not hold them. Call "
+                "result.model.fit_marginal() with the learners, and then its over_time."
+            )
+        if sample.selection.is_distributed:
+            subgroups = details.question.subgroups
+            by = None if subgroups is None else list(subgroups.names)
+            rows = read_all(sample, by, covariance.clusters)[0]
+        else:
+            rows = rows_in_memory(sample, details.groups)
+        fit = answer(sample, details.question, rows, details.groups, self._learning, covariance)
+        return conclude(type(self)(model, fit, self._learning), self.use_t)
+
     def _refit(self, sampling: Sampling) -> Refit:
         (rows, learned), question = self._rows(), self._question
         alive = self._fit.estimate.params != NO_RISK
@@ -304,10 +315,10 @@ class MarginalResults(MarginalTables):
         return [wording.overlap_grid(self.overlap)]
 
     def _assumptions(self) -> list[str]:
-        details = self._details
-        return wording.assumptions(
-            self._sample.spec, details.question, details.learners, details.folds, details.repeats
-        )
+        details, attrition = self._details, self._sample.selection.attrition
+        learning = details.learners, details.folds, details.repeats
+        lost = attrition.weighting if attrition else ""
+        return wording.assumptions(self._sample.spec, details.question, *learning, lost)
 
 
 @record("pooled marginal results")

@@ -47,7 +47,7 @@ def _terms(*designs: Design) -> list[str]:
 
 
 def assumptions(
-    spec: Spec, question: Question, learners: Mapping[str, str], folds: int, repeats: int
+    spec: Spec, question: Question, learners: Mapping[str, str], folds: int, repeats: int, lost: str
 ) -> list[str]:
     by = [] if question.subgroups is None else [":".join(map(str, question.subgroups.names))]
     name, modifiers = spec.treatment.name, _terms(spec.effect.design) + by
@@ -72,6 +72,8 @@ def assumptions(
         )
     else:
         lines.append("The estimates and their intervals are valid if either model is right.")
+    if lost:
+        lines.append(f"In either case the model behind the weights of {lost} must be right too.")
     lines.append(
         "They are causal effects only if these covariates include every confounder, or if the "
         "treatment was randomized. The risk ratio need not be the same for everyone."

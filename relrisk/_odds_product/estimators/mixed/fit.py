@@ -38,11 +38,7 @@ def fit_mixed(
     check_choice("random", random, ("rr", "nuisance", "both"))
     spec = sample.spec
     sample.selection.table("fit_mixed")
-    if sample.selection.is_weighted:
-        raise NotApplicable(
-            "fit_mixed is not valid with sampling weights, as the likelihood is then not the "
-            'sampling model. Use fit(cov_type="cluster"); or freq_weights, if they are counts.'
-        )
+    sample.selection.refuse_weighting("fit_mixed", 'fit(cov_type="cluster")')
     codes, labels = sample.selection.groups(groups, "groups")
     if len(labels) < LEAST_STUDIES:
         raise ValueError(
