@@ -1,6 +1,6 @@
 """How often fits warn and `check()` rejects, when the model is right and when it is wrong.
 
-OMP_NUM_THREADS=1 python benchmarks/checks.py [alarms] [sizes] [advice] [cost]
+OMP_NUM_THREADS=1 python benchmarks/checks.py [designs] [sizes] [alarms] [advice] [cost]
 """
 
 import time
@@ -30,7 +30,7 @@ def people(rng, n):
 
 
 def drawn(rng, frame, risk):
-    return frame.assign(y=(rng.random(len(frame)) < risk).astype(int))
+    return frame.assign(risk=risk, y=(rng.random(len(frame)) < risk).astype(int))
 
 
 def baseline(log_rr, log_op):
@@ -49,17 +49,53 @@ def right(rng, n, level=0.0, modifier=0.0, bend=0.0, confounded=False, treatment
     d = people(rng, n)
     if confounded:
         d["z"] = (rng.random(n) < expit(0.8 * d.x)).astype(int)
+        d["dose"] = np.minimum(d.dose * np.exp(0.3 * d.x), 1)
     log_rr = (0.32 if treatment == "z" else 0.8) + modifier * d.x.to_numpy()
     log_op = level + (3 if level == 0 else 1.5) * d.x + d.w + bend * d.x**2
     return drawn(rng, d, baseline(log_rr, log_op) * np.exp(log_rr * d[treatment]))
 
 
-def clustered(rng, n):
-    """Each site's outcomes are correlated, and its risks are those of the right model."""
-    d = people(rng, n)
-    risk = baseline(0.32, 3 * d.x + d.w) * np.exp(0.32 * d.z)
-    shared = np.where(rng.random(n) < 0.25, rng.random(15)[d.site], rng.random(n))
-    return d.assign(y=(shared < risk).astype(int))
+def clustered(rng, n, truth=right, n_sites=15):
+    """Each site's outcomes are correlated, and each person's risk is still that of the truth."""
+    d = truth(rng, n).assign(site=np.arange(n) % n_sites)
+    shared = np.where(rng.random(n) < 0.25, rng.random(n_sites)[d.site], rng.random(n))
+    return d.assign(y=(shared < d.risk).astype(int))
+
+
+def independent(rng, n, truth):
+    return truth(rng, n), {}, {}
+
+
+def weighted(rng, n, truth):
+    """Cases are twice as likely to be sampled as the others."""
+    d = truth(rng, 2 * n).assign(weight=lambda d: 2 - d.y)
+    return d[rng.random(2 * n) < 1 / d.weight].head(n), {"weights": "weight"}, {}
+
+
+def in_clusters(rng, n, truth):
+    return clustered(rng, n, truth, 50), {}, {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
+
+
+def survey(rng, n, truth):
+    """Two units in each of 20 strata, with weights from 1 to 3."""
+    d = clustered(rng, n, truth, 40).assign(stratum=lambda d: d.site // 2)
+    d["weight"] = rng.uniform(1, 3, n)
+    return d, {"sampling": relrisk.Survey("weight", "stratum", "site")}, {}
+
+
+def followed(rng, n, truth):
+    """About a fifth are censored before the horizon, more of them among the treated."""
+    d = truth(rng, n)
+    event, lost = rng.random(n) + 1 - d.y, rng.exponential(4 - d.z)
+    d = d.assign(time=np.minimum(event, lost), y=(event <= lost).astype(int))
+    return d, {"followup": relrisk.Followup("time", 1)}, {}
+
+
+def incomplete(rng, n, truth):
+    """About a fifth of the outcomes are missing at random."""
+    d = truth(rng, n)
+    d["y"] = d.y.where(rng.random(n) < expit(1.2 + 0.5 * d.z + 0.5 * d.x))
+    return d, {"observed": "z + x"}, {}
 
 
 def sampled(rng, n):
@@ -112,6 +148,11 @@ def line(data, model=relrisk.MonotoneOP):
     return model.from_formula("y ~ dose", data, nuisance="x + w", bounds=(0, 1)).fit()
 
 
+def robust_line(data):
+    model = relrisk.MonotoneOP.from_formula("y ~ dose", data, nuisance="x + w", bounds=(0, 1))
+    return model.fit_dr("simple")
+
+
 def arms(data):
     return relrisk.GOP.from_formula("y ~ z", data, nuisance="x + w").fit()
 
@@ -123,11 +164,19 @@ def together(data):
 
 DOSE = partial(right, treatment="dose", level=-1)
 BAD_NUISANCE = partial(right, level=-2, bend=1.0, confounded=True)
+DESIGNS = {
+    "Independent rows": independent,
+    "Sampling weights": weighted,
+    "50 clusters": in_clusters,
+    "A survey": survey,
+    "Follow-up": followed,
+    "Missing outcomes": incomplete,
+}
+FITS = ["fit", "fit_firth", "fit_dr"]
 RIGHT = {
     "Binary, n = 1,000": (right, 1000, fit),
     "Binary, n = 200": (right, 200, fit),
     "Binary, about 60 events in 1,000": (partial(right, level=-6.5), 1000, fit),
-    "`fit_firth`, n = 200": (right, 200, lambda data: binary(data).fit_firth()),
     "`rd=`": (difference, 1000, partial(fit, rd="1")),
     "Three arms": (three_arms, 1000, arms),
     "A skewed dose": (DOSE, 1000, line),
@@ -144,31 +193,66 @@ RIGHT = {
         partial(doubly_robust, method="dukes-vansteelandt"),
     ),
     "`fit_dr`, wrong nuisance": (BAD_NUISANCE, 1000, doubly_robust),
+    '`fit_dr("simple")`, a dose, wrong nuisance': (
+        partial(BAD_NUISANCE, treatment="dose"),
+        1000,
+        robust_line,
+    ),
 }
 WRONG = {
     "Logistic trial, n = 1,000": (logistic, 1000, fit),
     "Logistic trial, n = 300": (logistic, 300, fit),
-    "Logistic trial, `fit_firth`": (logistic, 1000, lambda data: binary(data).fit_firth()),
-    "Logistic trial, `fit_dr`": (logistic, 1000, doubly_robust),
     "The ratio varies with x": (partial(right, level=-2, modifier=-0.3), 2000, fit),
     "The nuisance lacks x²": (BAD_NUISANCE, 2000, fit),
     "A dose whose effect levels off": (threshold, 4000, line),
+    'The same, `fit_dr("simple")`': (threshold, 4000, robust_line),
 }
+
+
+def watched(work):
+    """What it returns, and whether it warned that the model is wrong."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = work()
+    return result, any(issubclass(each.category, SpecificationWarning) for each in caught)
+
+
+def each_fit(setting, seed):
+    design, truth, n = setting
+    data, options, arguments = design(np.random.default_rng(seed), n, truth)
+    model = binary(data, **options)
+    return [watched(partial(getattr(model, name), **arguments))[1] for name in FITS]
 
 
 def attempt(setting, seed):
     """Whether the fit warned, and the table of its checks; None if it had no finite maximum."""
     draw, n, analyse = setting
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = analyse(draw(np.random.default_rng(seed), n))
-    warned = any(issubclass(each.category, SpecificationWarning) for each in caught)
+    result, warned = watched(lambda: analyse(draw(np.random.default_rng(seed), n)))
     return (warned, result.check()) if result.converged else None
 
 
-def repeat(runner, label, setting, n_runs):
+def repeat(runner, label, setting, n_runs, work=attempt):
     seeds = np.random.SeedSequence(zlib.crc32(label.encode())).spawn(runner.runs or n_runs)
-    return list(filter(None, Parallel(runner.jobs)(delayed(attempt)(setting, s) for s in seeds)))
+    return list(filter(None, Parallel(runner.jobs)(delayed(work)(setting, s) for s in seeds)))
+
+
+def designs(runner):
+    """How often `fit`, `fit_firth` and `fit_dr` warn, in that order."""
+    cases = {
+        "Right model, n = 1,000": (right, 1000, 500),
+        "Logistic trial, n = 1,000": (logistic, 1000, 200),
+        "Logistic trial, n = 2,000": (logistic, 2000, 50),
+    }
+
+    def cell(label, design, truth, n, n_runs):
+        shares = np.mean(repeat(runner, label, (design, truth, n), n_runs, each_fit), axis=0)
+        return " / ".join(f"{share:.{int(truth is right)}%}" for share in shares)
+
+    lines = (
+        [name, *(cell(name + title, design, *case) for title, case in cases.items())]
+        for name, design in DESIGNS.items()
+    )
+    print_table(["Design", *cases], lines)
 
 
 def rates(runner, settings, n_runs):
@@ -193,7 +277,7 @@ def advice(runner):
     lines = []
     for label, call in truths.items():
         found = [
-            " ".join(t["advice"].iloc[1:]) for _, t in repeat(runner, label, WRONG[label], 300)
+            " ".join(t["advice"].iloc[1:]) for _, t in repeat(runner, label, WRONG[label], 100)
         ]
         lines.append([label, f"{np.mean([call in text for text in found]):.0%}"])
     print_table(["Truth", "Exactly the right model"], lines)
@@ -237,8 +321,9 @@ def cost(runner):
 
 if __name__ == "__main__":
     studies = {
-        "sizes": partial(rates, settings=RIGHT, n_runs=500),
-        "alarms": partial(rates, settings=WRONG, n_runs=300),
+        "designs": designs,
+        "sizes": partial(rates, settings=RIGHT, n_runs=300),
+        "alarms": partial(rates, settings=WRONG, n_runs=100),
         "advice": advice,
         "cost": cost,
     }

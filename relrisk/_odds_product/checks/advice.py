@@ -21,6 +21,8 @@ class Advice:
     arguments: Mapping[str, str]  # the code of each of the fit's
     covariance: Covariance
     added: Sequence[Candidate] = ()  # every call has all the terms that any check asked for
+    bent: bool = False  # whether a dose's effect has another shape than the model's
+    still_fails: bool = False  # whether the model is not calibrated even with the added terms
 
     def calibration(self) -> str:
         text = "The fitted risks do not add up to the events seen."
@@ -29,7 +31,10 @@ class Advice:
         text += " This estimates the effect in the whole population without assuming that they do."
         kept = ("cov_type", "cov_kwds") if self.covariance.is_sandwich else ()
         arguments = {name: code for name, code in self.arguments.items() if name in kept}
-        return self._script(text, self._call(), fit=f"fit_marginal({keywords(arguments)})")
+        call, model = self._call(), ""
+        if self.sample.spec.treatment.cells is None and (self.bent or self.still_fails):
+            call, model = self._curve()
+        return self._script(text, call, model, f"fit_marginal({keywords(arguments)})")
 
     def terms(self, block: int, needed: Sequence[Candidate]) -> str:
         effect, role = self.sample.spec.measure
@@ -39,17 +44,22 @@ class Advice:
         else:
             text = f"The nuisance model lacks {_and([each.code for each in needed])}."
         if needed[-1] not in self.added:
+            merge = "merge its categories, or " * any(f.levels for f in needed[-1].factors)
             text += (
-                f" The data are too sparse to estimate {needed[-1].code} there: merge its "
-                "categories, or use fit_marginal()."
+                f" The data are too sparse to estimate {needed[-1].code} there: {merge}use "
+                "fit_marginal()."
             )
+        elif self.bent:
+            text += " See dose_shape too, whose call also has these terms."
+        elif self.still_fails:
+            text += " This model is better, but it too fails the calibration test."
         return self._script(text, self._call() if needed[0] in self.added else None)
 
     def dose_shape(self) -> str:
         spec, call = self.sample.spec, self._call()
         treatment = spec.treatment
         text = f"The log relative risk is not a straight line in {treatment.name}."
-        if isinstance(spline := treatment.variables[0], Spline):
+        if is_curve := isinstance(treatment.variables[0], Spline):
             text = f"The curve in {treatment.name} has too few knots to follow the data."
         if treatment.cells is not None:
             model = self.model if spec.combined else "GOP"
@@ -57,13 +67,18 @@ class Advice:
             return self._script(f"{text} This gives each dose its own ratio.", call, model)
         if len(treatment.variables) > 1:
             return self._script(f"{text} Transform the doses, or group them for GOP.", None)
-        if isinstance(spline, Spline):
-            knots = str(min(2 * len(spline.knots) + 1, MOST_KNOTS))
-            return self._script(
-                text, call and replace(call, options=call.options | {"knots": knots})
-            )
-        call = _without(call, ("bounds", "reference"))
-        return self._script(f"{text} This fits a curve that can bend.", call, "SplineOP")
+        text += " This fits a curve that can bend." * (not is_curve)
+        return self._script(text, *self._curve())
+
+    def _curve(self) -> tuple[Call | None, str]:
+        """The call and the class for a continuous dose whose effect may bend more than it does."""
+        call, (dose, *others) = self._call(), self.sample.spec.treatment.variables
+        if not isinstance(dose, Spline):
+            return (call, "") if others else (_without(call, ("bounds", "reference")), "SplineOP")
+        if call and self.bent:
+            knots = str(min(2 * len(dose.knots) + 1, MOST_KNOTS))
+            call = replace(call, options=call.options | {"knots": knots})
+        return call, ""
 
     def _call(self) -> Call | None:
         call, spec = self.sample.call, self.sample.spec

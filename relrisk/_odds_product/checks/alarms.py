@@ -11,6 +11,7 @@ from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.design.spec import Spec
 from relrisk._typing import Array
 
+CURVES = "SplineOP fits a curve that can bend, and GOP a ratio for each of a few doses."
 _FAR = 3  # a bound is far if it lies this many interquartile ranges beyond the doses' quartiles
 
 
@@ -23,10 +24,21 @@ def calibration_notes(
         return ()
     calibration = Calibration(sample, found, covariance, quick=True)
     shifted = calibration.is_shifted(root)
-    if spec.treatment.is_dose and not isinstance(spec.treatment.variables[0], Spline):
+    if is_line(spec):
         bent = calibration.is_bent()
         return alarm(spec, _of_a_line(spec, calibration, shifted, bent)) if shifted or bent else ()
     return alarm(spec, _of_levels(spec, calibration)) if shifted else ()
+
+
+def is_line(spec: Spec) -> bool:
+    return spec.treatment.is_dose and not isinstance(spec.treatment.variables[0], Spline)
+
+
+def not_a_line(spec: Spec) -> str:
+    return (
+        f"The model takes the log relative risk to be a straight line in {spec.treatment.name}, "
+        "and the data contradict that."
+    )
 
 
 def alarm(spec: Spec, text: str) -> tuple[str, ...]:
@@ -68,13 +80,9 @@ def _of_a_line(spec: Spec, calibration: Calibration, shifted: bool, bent: bool) 
         )
         text += _far_bounds(spec, calibration)
     if bent:
-        text.append(
-            f"The model takes the log relative risk to be a straight line in {name}, and the data "
-            "contradict that."
-        )
+        text.append(not_a_line(spec))
     text.append("The estimates may be biased, and so may those of standardize().")
-    text.append("SplineOP fits a curve that can bend, and GOP a ratio for each of a few doses.")
-    return " ".join(text)
+    return " ".join([*text, CURVES])
 
 
 def _far_bounds(spec: Spec, calibration: Calibration) -> list[str]:

@@ -15,7 +15,7 @@ from scipy import linalg
 
 from relrisk._formulas.dose_spline import Spline
 from relrisk._inference.covariance import Covariance, invert
-from relrisk._inference.design_variance import Independent
+from relrisk._inference.design_variance import Independent, Scores
 from relrisk._inference.maximum import Maximum
 from relrisk._numerics.likelihood import Likelihood, cross
 from relrisk._numerics.rows import COHORT, Rows
@@ -29,7 +29,7 @@ from relrisk._typing import Array, Totals
 # A fit is warned of at these levels. Together they must stay under 2% when the model is right.
 _SHIFT_LEVEL, _BEND_LEVEL = 0.01, 0.002
 _LEAST_SHIFT = 0.5  # standard errors of the standardized log ratio
-_BEYOND_DOUBT = 1e-6
+_BEYOND_DOUBT, _NOWHERE_NEAR = 1e-6, 0.1  # p-values that a rough variance settles
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
@@ -56,7 +56,8 @@ class Contrasts:
 def _contrasts(sample: Sample, rows: Rows) -> Contrasts:
     """A dose's knots are placed among these rows."""
     spec, cohort = sample.spec, sample.spec.cohort
-    loads, variable = linalg.orth(spec.effect.loads).T, spec.treatment.variables[0]
+    loads = linalg.orth(spec.effect.loads).T if len(spec.effect.loads) > 1 else np.ones((1, 1))
+    variable = spec.treatment.variables[0]
     if not spec.treatment.is_dose:
         return Contrasts(loads, np.roll(cohort.positions, -spec.treatment.baseline, axis=1))
 
@@ -123,10 +124,8 @@ class _Residuals:
     def derivative(self, rows: Rows) -> Totals:
         """Σ a ∇pᵀ, by the slopes of the effect and the nuisance."""
         a, risk, gradient = self._parts(rows, True)
-        gradient, (effect, nuisance) = (
-            rows.weigh(gradient * rows.if_seen(risk))[None],
-            rows.designs[:2],
-        )
+        gradient = rows.weigh(gradient * rows.if_seen(risk))[None]
+        effect, nuisance = rows.designs[:2]
         parts = cross(a, gradient[:, :-1], effect), cross(a, gradient[:, -1:], nuisance)
         return (np.hstack(parts),)
 
@@ -156,7 +155,7 @@ class Calibration:
         covariance: Covariance,
         quick: bool = False,
     ) -> None:
-        spec, likelihood, rows = sample.spec, sample.likelihood, sample.rows
+        spec, likelihood, rows = sample.spec, sample.likelihood, sample.rows.merged
         self._sample = sample
         self._likelihood, self._found, self._covariance = likelihood, found, covariance
         self.contrasts = _contrasts(
@@ -172,10 +171,13 @@ class Calibration:
         self._total, self._expected, independent = rows.total(self._work.totals, likelihood.width)
         # Estimation only lessens the variance of T, so this gives tests that are conservative.
         self._rough = Moments(self._total, independent, self._expected)
-        own, inverse = self.contrasts.n_own, np.linalg.pinv(self._expected, 1e-13, hermitian=True)
+        own = self.contrasts.n_own
         self._to_shifts = np.zeros((own, len(self._total)))
         self._to_shifts[:, :own] = np.nan_to_num(invert(self._expected[:own, :own]))
-        self._to_bends = inverse[own:]
+
+    @cached_property
+    def _to_bends(self) -> Array:
+        return np.linalg.pinv(self._expected, 1e-13, hermitian=True)[self.contrasts.n_own :]
 
     def shifts(self) -> Test:
         return self._moments.test(self._to_shifts[1:])
@@ -209,28 +211,44 @@ class Calibration:
         )
 
     def _rejects(self, contrasts: Array, level: float) -> bool:
-        independent = isinstance(self._covariance.sampling, Independent)
-        if independent and self._rough.test(contrasts).pvalue < _BEYOND_DOUBT:
-            return True
+        rows = self._sample.rows.merged
+        if isinstance(self._covariance.sampling, Independent):
+            if self._rough.test(contrasts).pvalue < _BEYOND_DOUBT:
+                return True
+            fewer = rows.thinned() if isinstance(rows, Rows) and rows.losses is None else None
+            if fewer and self._scaled_up(fewer, len(rows)).test(contrasts).pvalue > _NOWHERE_NEAR:
+                return False
         return self._moments.test(contrasts).pvalue < level
 
     def _errors(self, root: Array) -> Array:
         """Of the compared treatments' standardized log ratios, with the covariates held fixed."""
         likelihood, compared = self._likelihood, self.contrasts.compared
+        rows = self._sample.rows.merged
         averages = Averages(Quantity(self._work.cohort, likelihood.spread, "mean", compared))
-        means, gradients, _ = averages.with_gradients(self._found.params, _fewest(likelihood.rows))
+        means, gradients, _ = averages.with_gradients(self._found.params, _fewest(rows))
         gradients = gradients / means[:, None]
         return np.linalg.norm((gradients[1:] - gradients[0]) @ root, axis=1)
 
     @cached_property
     def _moments(self) -> Moments:
-        likelihood, found, spread = self._likelihood, self._found, self._likelihood.spread
-        (derivative,) = likelihood.rows.total(self._work.derivative, likelihood.width)
+        rows, covariance = self._sample.rows.merged, self._covariance
+        influence = self._influence(rows)
+        if not isinstance(covariance.sampling, Independent):
+            rows = self._sample.labelled(cluster=covariance.clusters)[0]
+        return Moments.of(self._total, influence, self._expected, rows, covariance)
+
+    def _scaled_up(self, fewer: Rows, n_rows: int) -> Moments:
+        """With the variance that a subsample of independent rows suggests."""
+        factor = n_rows / len(fewer)
+        squares = fewer.squares(fewer.stack(self._influence(fewer, factor), self._likelihood.width))
+        return Moments(self._total, factor * squares, self._expected)
+
+    def _influence(self, rows: Rows, factor: float = 1.0) -> Scores:
+        found, spread = self._found, self._likelihood.spread
+        derivative = factor * rows.total(self._work.derivative, self._likelihood.width)[0]
         inverse = invert(found.information, found.boundary)
         through = derivative @ spread[: derivative.shape[1]] @ inverse @ spread.T
-        influence = partial(self._work.influence, through)
-        rows = self._sample.labelled(cluster=self._covariance.clusters)[0]
-        return Moments.of(self._total, influence, self._expected, rows, self._covariance)
+        return partial(self._work.influence, through)
 
 
 def has_maximum(found: Maximum, n_effects: int) -> bool:

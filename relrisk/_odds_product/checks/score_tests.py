@@ -96,14 +96,17 @@ class Search:
         return moments.test(), {each: test for each, test in alone.items() if test.df}
 
     def repair(
-        self, candidates: Sequence[Candidate], alone: dict[Candidate, Test]
+        self,
+        candidates: Sequence[Candidate],
+        alone: dict[Candidate, Test],
+        earlier: Sequence[Candidate] = (),
     ) -> tuple["Search", list[Candidate]]:
         """Add the term that is most needed, and then others while they still are.
 
         Covariates are correlated, so several can seem to be needed where one is. The last of the
         terms that are returned is not added if the data cannot estimate it.
         """
-        search, needed = self, list[Candidate]()
+        search, needed = self, list(earlier)
         while alone:
             best = max(alone, key=lambda each: alone[each].strength)
             if needed and not alone[best].pvalue < LEVEL / len(alone) / 5:

@@ -198,3 +198,57 @@ def test_a_dask_table_gets_the_same_warning_and_checks(options):
     )
     assert said == repeated and len(said) == 1
     pd.testing.assert_frame_equal(parts.check(), whole.check(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["efficient", "simple", "dukes-vansteelandt"])
+def test_a_doubly_robust_line_is_warned_of_when_the_effect_turns(method):
+    table = {"dose": [0, 1, 2], "cases": [100, 200, 100], "noncases": [900, 800, 900]}
+    model = relrisk.MonotoneOP.from_formula("cases + noncases ~ dose", table)
+    _, (message,) = alarms(lambda: model.fit_dr(method))
+    assert "straight line" in message and "SplineOP" in message
+
+
+def test_a_doubly_robust_line_is_not_blamed_for_a_bend_in_the_nuisance():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=4000)
+    dose = special.expit(1.5 * x + rng.normal(size=4000))
+    risk = to_risks(np.full(4000, 0.5), x**2 - 3)[:, 0] * np.exp(0.5 * dose)
+    data = {"y": rng.binomial(1, risk), "dose": dose, "x": x}
+    model = relrisk.MonotoneOP.from_formula("y ~ dose", data, nuisance="x", bounds=(0, 1))
+    assert "straight line" in alarms(model.fit)[1][0]
+    assert not any("straight line" in text for text in alarms(lambda: model.fit_dr("simple"))[1])
+
+
+def test_many_rows_get_the_verdict_of_the_exact_test(monkeypatch):
+    """A subsample may only acquit, and only where the whole sample would."""
+    data = trial(45_000)
+    data["x"] *= 0.1
+    risks = to_risks(0.32 - 0.12 * data["x"], 30 * data["x"] + data["w"])
+    data["y"] = np.random.default_rng(1).binomial(1, risks[np.arange(len(data)), data["z"]])
+    suggested, scaled_up = [], calibration.Calibration._scaled_up
+
+    def spy(self, *args):
+        suggested.append(scaled_up(self, *args).test(self._to_shifts[1:]).statistic)
+        return scaled_up(self, *args)
+
+    monkeypatch.setattr(calibration.Calibration, "_scaled_up", spy)
+    monkeypatch.setattr(calibration, "_LEAST_SHIFT", 0)
+    result, found = alarms(binary(data).fit)
+    exact = result.check().loc["calibration"]
+    assert suggested == [pytest.approx(exact["statistic"], rel=0.2)]
+    assert bool(found) == (exact["pvalue"] < 0.01)
+
+
+def test_the_advice_for_flchain_leads_to_the_ratio_of_direct_standardization(flchain):
+    model = relrisk.BinaryOP.from_formula("y ~ top_decile", flchain, nuisance="age + sex")
+    advice = alarms(model.fit)[0].check().loc["constant_ratio", "advice"]
+    mended, found = alarms(lambda: eval(advice, {"relrisk": relrisk, "data": flchain}))
+    assert not found
+    assert mended.standardize().ratios["estimate"].item() == pytest.approx(2.05, abs=0.03)
+
+
+def test_the_marginal_fit_that_is_advised_for_a_bent_dose_is_a_curve(flchain):
+    model = relrisk.MonotoneOP.from_formula("y ~ flc", flchain, nuisance="age + sex")
+    advice = alarms(model.fit)[0].check()["advice"]
+    assert "SplineOP" in advice["calibration"] and advice["calibration"].endswith("fit_marginal()")
+    assert "See dose_shape" in advice["constant_ratio"].replace("\n#", "")

@@ -7,8 +7,10 @@ import numpy as np
 
 from relrisk._errors import CHECKING
 from relrisk._inference.covariance import Covariance, invert
+from relrisk._inference.maximum import find_maximum
 from relrisk._numerics.rows import Rows, with_losses
-from relrisk._odds_product.checks.alarms import alarm
+from relrisk._odds_product.checks.alarms import CURVES, alarm, is_line, not_a_line
+from relrisk._odds_product.checks.calibration import has_maximum
 from relrisk._odds_product.checks.enlargement import (
     Candidate,
     Enlarged,
@@ -16,7 +18,8 @@ from relrisk._odds_product.checks.enlargement import (
     unchanged,
 )
 from relrisk._odds_product.checks.moments import Moments
-from relrisk._odds_product.checks.score_tests import Search
+from relrisk._odds_product.checks.score_tests import AtMaximum, Search
+from relrisk._odds_product.checks.table import bends_whatever_the_nuisance
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.doubly_robust.equations import Equations, Solution
 from relrisk._odds_product.estimators.doubly_robust.solvers import (
@@ -107,16 +110,27 @@ def effect_search(
 def effect_notes(
     sample: Sample, found: Solution, method: str, covariance: Covariance
 ) -> tuple[str, ...]:
-    """Nothing unless the equations reject the effect formula."""
+    """Nothing unless the equations reject the effect formula, or the outcome model a line."""
     if not (CHECKING.get() and is_usable(found)):
         return ()
+    spec, (effect, role) = sample.spec, sample.spec.measure
     search, candidates = effect_search(sample, found, method, covariance)
-    if not search.test(candidates)[0].pvalue < _LEVEL:
+    faults = []
+    if search.test(candidates)[0].pvalue < _LEVEL:
+        faults.append(
+            f"The data contradict {role}=: the {effect} varies with the covariates more than that "
+            "formula allows."
+        )
+    if is_line(spec):
+        outcome = found.outcome or find_maximum(sample.likelihood)
+        if has_maximum(outcome, spec.blocks[0].stop) and bends_whatever_the_nuisance(
+            AtMaximum(unchanged(sample), outcome, covariance)
+        ):
+            faults += [not_a_line(spec), CURVES]
+    if not faults:
         return ()
-    effect, role = sample.spec.measure
     return alarm(
-        sample.spec,
-        f"The data contradict {role}=: the {effect} varies with the covariates more than that "
-        f"formula allows. fit_dr() survives a wrong nuisance model, but not a wrong {role}=, so "
-        "its estimates may be biased, and so may those of standardize().",
+        spec,
+        f"{' '.join(faults)} fit_dr() survives a wrong nuisance model, but not a wrong model of "
+        "the effect, so its estimates may be biased, and so may those of standardize().",
     )
