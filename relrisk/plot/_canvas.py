@@ -102,7 +102,7 @@ def _rounded(label: Label, figures: int) -> str:
 
 
 def _plain_number(value: Any, _: object = None) -> str:
-    return f"{value:.0f}" if 1e6 <= abs(value) < 1e7 else f"{value:g}"
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:g}"
 
 
 def name_axes(ax: Axes, x: Label, y: Label = "", title: str = "") -> None:

@@ -78,7 +78,7 @@ def _place(ax: Axes, header: Entry, entries: Sequence[Entry], given: bool) -> No
         )
         scale = min(0.7 * room / (reach + sum(rights)), 1)
     centres = [*(np.cumsum(lefts) - np.divide(lefts, 2) - sum(lefts))]
-    centres += [*(np.cumsum(rights) - np.divide(rights, 2))]
+    centres += [*(np.cumsum(rights) - np.divide(rights, 2) + _GAP / 2)]  # clear of any arrow
     for words, x in zip([[stub], *left, *right], [-reach, *centres], strict=True):
         for each in words:
             each.set(x=scale * x, fontsize=scale * _SIZE, ha="left" if each is stub else "center")
@@ -86,7 +86,7 @@ def _place(ax: Axes, header: Entry, entries: Sequence[Entry], given: bool) -> No
         tick.set_pad(scale * (reach - _INDENT * entry.indent))
         tick.label1.set_fontsize(scale * _SIZE)
         tick.label1.set_transform(ax.get_yaxis_text1_transform(tick.get_pad())[0])
-    _rule(ax, -scale * reach, scale * sum(rights))
+    _rule(ax, -scale * reach, scale * (sum(rights) + _GAP / 2))
 
 
 def _rule(ax: Axes, start: float, stop: float) -> None:

@@ -58,7 +58,7 @@ def forest(
         headings, counts, estimates and p-values in titled columns. A DataFrame needs the columns
         ``estimate``, ``lower`` and ``upper``, and its index names the rows. The result of
         `fit_marginal` or `standardize` stands for its ratios. To join several of these, such as
-        an overall effect and its subgroups, pass a dict from their headings to them.
+        an overall effect and its subgroups, pass a list, or a dict from their headings to them.
     scale : {"ratio", "risk", "difference", "linear"}, optional
         Ratios go on a log axis with a line at 1, and the last two have a line at 0. With a `Table`
         or a result, this chooses what to draw, and the default is the ratios. A DataFrame from
@@ -105,13 +105,14 @@ def forest(
     name, held = label or _axis_name(frames, scale), _held(frames)
     names = [_row_names(frame.index, held) for frame in frames]
     title = ", ".join(f"{key} = {text(value)}" for key, value in held.items())
-    if not isinstance(table, Mapping):
+    headings = texts(table) if isinstance(table, Mapping) else _subgroup_headings(frames)
+    if not headings:
         with row_canvas(ax, [row for own in names for row in own], _figures(values)) as ax:
             _draw(ax, values, scale, limits=limits)
             name_axes(ax, name, _heading(frames[-1].index, held), title)
         return ax
     entries, figures = [], iter(_figures(values))
-    for heading, own in zip(texts(table), names, strict=True):
+    for heading, own in zip(headings, names, strict=True):
         if len(own) == 1 and not own[0]:
             entries.append(Entry(heading, (), [next(figures)], bold=True))
         else:
@@ -294,8 +295,18 @@ def _held(frames: list[pd.DataFrame]) -> dict[Label, Label]:
     return {name: x for name, x in held.items() if name in shared and len(held) < len(values)}
 
 
+def _subgroup_headings(frames: list[pd.DataFrame]) -> list[str]:
+    """The variables by which each table is split further than the others; none if all are alike."""
+    shared = set.intersection(*(set(frame.index.names) for frame in frames)) | {None}
+    own = [tuple(name for name in frame.index.names if name not in shared) for frame in frames]
+    return [text(names) or "Overall" for names in own] if any(own) else []
+
+
 def _row_names(index: pd.Index, skip: Collection[Label] = ()) -> list[tuple[str, ...]]:
     """A bare number says little, so it comes with its name if there are several."""
+    if index.nlevels == 1 and len({isinstance(x, tuple) for x in index}) > 1:
+        # pd.concat has joined the rows of an overall effect to those of its subgroups.
+        return [(x,) for x in texts(x if isinstance(x, tuple) else (x, "overall") for x in index)]
     columns = []
     for i, name in enumerate(index.names):
         if name not in skip:

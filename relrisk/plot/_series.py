@@ -64,11 +64,12 @@ class Curves:
         by_line = self.by_line * (split != "line")
         styles: dict[Key, Style] = {}
         for f, fit in enumerate(fits):
-            for g, group in enumerate(groups):
+            for group in groups:
                 bare = len(fits) * len(groups) == 1 or len(fits) > 1 and not styles and self.smooth
                 own = {} if bare else marks.marked(len(styles)) | ({"linewidth": 0.7} if f else {})
-                # With no levels to show, the line styles are free for the groups.
-                styles[(fit,) * (len(fits) > 1) + group] = own if by_line else marks.dashed(g) | own
+                # With no levels to show, the line styles are free for the groups and the fits.
+                own = own if by_line else marks.dashed(len(styles)) | own
+                styles[(fit,) * (len(fits) > 1) + group] = own
         shifts = np.zeros(len(series))
         if self.ticks is not None:
             shifts = marks.dodges(marks.place(ax, self.ticks), len(series))
