@@ -140,7 +140,7 @@ def tally_cell(tally: Tally) -> Cell:
 
 def p_cell(value: float) -> Cell:
     if np.isnan(value):
-        return Cell(DASH, ("There is no test, because it needs every one of the estimates.",))
+        return Cell(DASH, ("There is no test, because it needs two or more estimates, all valid.",))
     return Cell(p_value(value))
 
 

@@ -86,7 +86,7 @@ class StudyDesign:
     def methods(self, subgroups: bool) -> list[str]:
         found = [*self._follow_up(subgroups), *self._errors()]
         if self._number("censored") or self._number("missing"):
-            found.append("The errors include the uncertainty of the estimated weights.")
+            found.append("Standard errors also allow for estimating the inverse probabilities.")
         if (n := len(self.request.cohorts)) > 1:
             found.append(
                 f"We repeated the analysis in each of {n} imputed tables, and combined the "

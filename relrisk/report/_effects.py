@@ -210,7 +210,7 @@ def _trend(
     """With these weights, the contrast is that of the Cochran-Armitage test, on the log scale."""
     if any(np.isnan(fitted.row("ratio", level)["estimate"]) for level in compared.others):
         return np.nan
-    people = {level: tallies[as_key(level)][1] for level in compared.levels}
+    people = {level: tallies[as_key(level)][1] for level in scores}
     centre = np.average(list(scores.values()), weights=list(people.values()))
     # A conditional fit has a coefficient for every level, shown or not.
     with collected_warnings():

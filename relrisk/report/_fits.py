@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from relrisk._errors import collected_warnings
+from relrisk._odds_product.design.identification import UnknowableEffect
 from relrisk._pool import pool
 from relrisk._results.interface import fit_of, sample_of
 from relrisk._typing import Label, Name, PerRow
@@ -19,6 +20,12 @@ Key = tuple[Label, ...]  # the values of the treatment's variables, and then the
 
 MEASURES = ("risk", "ratio", "difference")
 NUMBERS = ["estimate", "std_err", "lower", "upper", "pvalue"]
+_IN_A_TABLE = {
+    "nuisance=": "adjust=",
+    "'nuisance:": "'",
+    "use fit_marginal()": 'use method="marginal"',
+    " It is shown as NaN.": "",
+}
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,10 @@ class Fitted:
     notes: tuple[str, ...] = ()
     numbers: Mapping[str, Mapping[Key, pd.Series]] = field(default_factory=dict)
 
+    @classmethod
+    def failed(cls, error: ValueError) -> "Fitted":
+        return cls(notes=(f"The model could not be fitted. {_reworded(error)}",))
+
     def row(self, measure: str, level: Label, *subgroup: Label) -> pd.Series:
         """The columns of a table of effects, all NaN where there is no valid estimate."""
         found = self.numbers.get(measure, {}).get((*as_key(level), *subgroup))
@@ -67,15 +78,19 @@ def fit_overall(request: Request) -> tuple[dict[str, Fitted], Compared]:
     for title in list(request.models)[1:]:
         try:
             fits[title] = fit(request, title, subsets, compared)
+        except UnknowableEffect as error:
+            fits[title] = Fitted.failed(error)
         except ValueError as error:
-            raise ValueError(f"The model {title!r} cannot be fitted. {reworded(error)}") from None
+            raise ValueError(f"The model {title!r} cannot be fitted. {_reworded(error)}") from None
     return fits, compared
 
 
-def reworded(message: object) -> str:
+def _reworded(message: object) -> str:
     """What a fit says, in the terms of a table's call."""
-    text = str(message).replace("nuisance=", "adjust=").replace("'nuisance:", "'")
-    return text.replace(" It is shown as NaN.", "")
+    text = str(message)
+    for said, meant in _IN_A_TABLE.items():
+        text = text.replace(said, meant)
+    return text
 
 
 def fit(
@@ -118,7 +133,7 @@ def fit(
         }
         for measure, table in tables.items()
     }
-    return Fitted(members, result, tuple(dict.fromkeys(map(reworded, notes))), numbers)
+    return Fitted(members, result, tuple(dict.fromkeys(map(_reworded, notes))), numbers)
 
 
 def _model(request: Request, title: str, by: Name, data: Any, **options: Any) -> Any:

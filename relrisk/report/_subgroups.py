@@ -18,7 +18,6 @@ from relrisk.report._fits import (
     as_key,
     fit,
     fit_overall,
-    reworded,
 )
 from relrisk.report._layout import Cell, Column, Layout, Row
 from relrisk.report._methods import Account
@@ -172,8 +171,7 @@ def _split(
         try:
             fits[model] = fit(request, model, subsets, compared, name)
         except ValueError as error:  # the call is sound, since the overall effect was found
-            note = f"The model could not be fitted. {reworded(error)}"
-            fits[model] = Fitted(notes=(note,) * bool(whole))
+            fits[model] = Fitted.failed(error) if whole else Fitted()
     return replace(split, fits=fits)
 
 

@@ -13,6 +13,10 @@ from relrisk._odds_product.design.spec import Spec
 from relrisk._typing import Array, Totals
 
 
+class UnknowableEffect(ValueError):
+    """The call is sound, but the rows say nothing of an effect."""
+
+
 def _null_space(gram: Array, scale: float) -> Array:
     sizes, axes = np.linalg.eigh(gram)
     return axes[:, sizes < 1e-13 * scale * len(gram)]
@@ -49,7 +53,7 @@ def check_contrasts(spec: Spec, basis: Basis, rows: Rows) -> None:
             return
     names = _named(spec.effect.names, flat, basis.to_named[effects, effects])
     known = " with a known outcome" * (rows.losses is not None)
-    raise ValueError(
+    raise UnknowableEffect(
         f"These effects cannot be estimated: {listing(names)}. Either a level of "
         f"{spec.treatment.name} has no rows{known} in one of their categories (an empty cell), "
         "or the covariates determine the treatment. Merge categories, or remove the term."
