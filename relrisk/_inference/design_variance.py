@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relrisk._errors import NotApplicable
+from relrisk._errors import NotApplicable, warn
 from relrisk._numerics.rows import CASE_CONTROL, Rows, group_totals
 from relrisk._records import record
 from relrisk._typing import Array, Totals
 
 Scores = Callable[[Rows], Array]
 
+FEW_CLUSTERS = 30  # under which the normal distribution gives intervals that are too short
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, whose multiples spread evenly
 
 
@@ -91,6 +92,31 @@ def _within_strata(
     return centred * (counts * (factors * sizes / np.maximum(sizes - 1, 1))[strata]) @ centred.T
 
 
+def _positive_part(variance: Array, bound: Array) -> Array:
+    """A two-way variance without its negative eigenvalues; NaN if it has no others.
+
+    They are taken relative to its upper `bound`, so that the result is the same in any units.
+    """
+    if not np.isfinite(variance).all():
+        return variance
+    scale = np.sqrt(np.maximum(bound.diagonal(), 1e-300))[:, None]
+    sizes, axes = np.linalg.eigh(bound / scale / scale.T)
+    told = sizes > 1e-12 * sizes[-1]
+    axes, roots = axes[:, told], np.sqrt(sizes[told])
+    whitener = axes / roots / scale
+    shares, turn = np.linalg.eigh(whitener.T @ variance @ whitener)
+    if not (shares < -1e-4).any():
+        return variance
+    warn(
+        "Two-way clustering gave a negative variance for some combination of the estimates, as it "
+        "can when a grouping has few clusters or is also a term of the model. That part was set to "
+        "zero, and the standard errors are unreliable or missing. Compare them with those from "
+        "each grouping alone, and report the largest."
+    )
+    root = (scale * axes * roots) @ turn * np.sqrt(shares.clip(0))
+    return root @ root.T if shares[-1] > 0 else np.full_like(variance, np.nan)
+
+
 @record("independent")
 @dataclass(frozen=True, eq=False)
 class Independent:
@@ -152,7 +178,7 @@ class TwoWayClusters:
     def variance(self, rows: Rows, scores: Scores, width: int = 1) -> Array:
         one_way = Clusters(None, self.corrected)
         first, second, both = (one_way.variance(each, scores) for each in self._ways(rows))
-        return first + second - both
+        return _positive_part(first + second - both, first + second + both)
 
     def resample(self, rows: Rows, rng: np.random.Generator) -> Array:
         raise NotApplicable(

@@ -10,6 +10,7 @@ import pandas as pd
 from relrisk._errors import check_choice, listing, warn
 from relrisk._inference.covariance import COV_TYPES, LEVERAGED, MODEL_BASED, Covariance
 from relrisk._inference.design_variance import (
+    FEW_CLUSTERS,
     Clusters,
     Independent,
     Sampling,
@@ -23,7 +24,6 @@ from relrisk._typing import Name, Options, PerRow
 
 _DESCRIPTIONS = {"nonrobust": "observed", "eim": "expected", "opg": "outer product"}
 _KEYWORDS = {"cluster": {"groups", "use_correction"}, "CR2": {"groups"}, "jackknife": {"groups"}}
-_FEW_CLUSTERS = 30
 
 
 def choose_covariance(
@@ -144,11 +144,11 @@ def _ways(groups: Any, n_rows: int) -> list[PerRow]:
 
 
 def _warned(covariance: Covariance, offered: Collection[str]) -> Covariance:
-    if covariance.kind != "cluster" or covariance.df + 1 >= _FEW_CLUSTERS:
+    if covariance.kind != "cluster" or covariance.df + 1 >= FEW_CLUSTERS:
         return covariance
     better = " or ".join(f'cov_type="{each}"' for each in ("CR2", "jackknife") if each in offered)
     if isinstance(covariance.sampling, TwoWayClusters):
-        better = f"use_t=True, or {better} with the grouping that has fewer clusters"
+        better = f"{better} with the grouping that has fewer clusters"
     note = (
         f'With only {covariance.df + 1} clusters, cov_type="cluster" gives confidence intervals '
         f"that are too narrow and p-values that are too small. Use {better}."
