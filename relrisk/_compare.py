@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from relrisk._inference.covariance import Covariance, invert, sandwich
+from relrisk._inference.confinement import Regressors
+from relrisk._inference.covariance import LEVERAGED, Covariance, invert, matrix_root
 from relrisk._inference.design_variance import Independent
 from relrisk._numerics.basis import orthonormalize, triangle
 from relrisk._numerics.rows import COHORT, Rows, with_losses
-from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.risks.results import RiskResults
-from relrisk._results.interface import fit_of, sample_of
+from relrisk._results.interface import design_freedom, fit_of, sample_of
 from relrisk._results.results import Results
 from relrisk._results.summary import Grid, Summarized, Summary, frame_grid, number
 from relrisk._results.uncertainty import Normal
@@ -128,6 +128,11 @@ def compare(result: Results) -> Comparison:
             above,
         ]
         notes += [f"The {name} fit {peer.trouble}."] * bool(peer.trouble)
+    if (covariance := fit_of(result).covariance).kind in LEVERAGED or covariance.refits:
+        notes.append(
+            "The GLMs' standard errors are neither corrected for leverage nor found by refitting, "
+            "as ours are, so they tend to be smaller. That is no sign of a more precise estimate."
+        )
     if spec.combined:
         notes.append(
             "The GLMs use the cohort rows alone, and our llf includes the exposure's model."
@@ -172,9 +177,10 @@ def fit_peers(result: Results, names: Iterable[str] = PEERS) -> tuple[dict[str, 
 
 
 def peer_risks(
-    name: str, peer: Peer, sample: Sample, frame: pd.DataFrame, positions: Array, alpha: float
+    name: str, peer: Peer, result: Results, frame: pd.DataFrame, positions: Array, alpha: float
 ) -> Array:
     """A GLM's risks and their limits in new rows: (3, treatments, rows). They may pass 1."""
+    sample, df = sample_of(result), design_freedom(result)
     spec, reader, shown = sample.spec, sample.predictor().reader, sample.levels()
     table = DataSource(frame).parts(reader.names).map(reader.read).scan(lambda table: table)[0]
     loads = (positions - shown.positions[:, [shown.reference]]).T @ spec.effect.loads
@@ -186,7 +192,7 @@ def peer_risks(
     errors = values * np.nan if peer.root is None else np.linalg.norm(columns @ peer.root, axis=2)
     back = special.expit if PEERS[name][1] == "Logit" else np.exp
     with np.errstate(over="ignore"):
-        return back(np.array([values, *Normal(values, errors).limits(alpha)]))
+        return back(np.array([values, *Normal(values, errors, df).limits(alpha)]))
 
 
 def _irls(model: Any, start: Array | None) -> tuple[Array, Array, bool]:
@@ -245,13 +251,14 @@ def _fit_peer(name: str, rows: Rows, to_named: Array, covariance: Covariance) ->
             scale = law.variance(mean) * law.link.deriv(mean)
             return block.designs[0] * block.if_seen((block.outcome - mean) / scale)
 
-        assert covariance.sampling is not None
         bread = to_named @ invert(-model.hessian(params))
-        variance = covariance.sampling.variance(rows, with_losses(rows, scores))
-        root = sandwich(bread, variance, covariance)
+        root = bread @ matrix_root(covariance.variance(rows, with_losses(rows, scores)))
+        for each in covariance.confined(Regressors(rows, lambda x: x.designs[0], rank), rank):
+            root[each.involves(to_named)] = np.nan
         std_err = np.linalg.norm(root, axis=1)
         # IRLS stops when the deviance does, which it also does on the way to infinity.
-        settled = np.abs(bread @ model.score(params)) < 1e-2 * std_err
+        settled = ~(np.abs(bread @ model.score(params)) >= 1e-2 * std_err)
+        settled &= np.isfinite(bread).all()
         trouble = "" if stopped and settled.all() else "did not converge"
         errors = np.where(settled, std_err, np.nan)
         return Peer(

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from relrisk._inference.design_variance import Independent, Replicates, Sampling
+from relrisk._inference.design_variance import FEW_CLUSTERS, Independent, Replicates, Sampling
 from relrisk._inference.estimate import Draws, Estimate
 from relrisk._numerics.parallel import run_seeded
 from relrisk._numerics.progress import progress
@@ -31,9 +31,7 @@ class Refit:
         return self.under(self.sampling.resample(self.rows, rng))
 
     def under(self, factor: Array) -> tuple[Array | None, bool]:
-        present = self.rows.merged_factor(factor != 0) > 0
-        grams = (design * present @ design.T for design in self.rows.merged.designs)
-        sizes = [np.linalg.eigvalsh(gram) for gram in grams]
+        sizes = [np.linalg.eigvalsh(gram) for gram in self.rows.grams_where(factor)]
         return self.solve(self.rows, factor), any(own[0] < 1e-12 * own[-1] for own in sizes)
 
 
@@ -63,6 +61,16 @@ def refit_each(refit: Refit, replicates: Replicates, estimate: Estimate) -> tupl
         return replace(estimate, root=np.full(params.T.shape, np.nan), scales=scales), 0
     estimate = replace(estimate, scales=scales * (replicates.scales.sum() / scales.sum()))
     return replace(estimate, root=estimate.root_of(estimate.params, params)), n_lacking
+
+
+def few_units(df: float) -> list[str]:
+    """Percentiles take no account of degrees of freedom."""
+    note = (
+        f"The clusters or sampling units give only {df:g} degrees of freedom. The bootstrap's "
+        "percentile intervals do not allow for that, and are too narrow. Use the fit's own t "
+        'intervals: those of a Survey, or of cov_type="jackknife" for clusters.'
+    )
+    return [note] * (df + 1 < FEW_CLUSTERS)
 
 
 def allow_for_small_strata(refit: Refit) -> tuple[Refit, list[str]]:

@@ -22,7 +22,7 @@ class Losses(Protocol):
     def take(self, index: slice | Array) -> "Losses": ...
 
     def refit(self, rows: "Rows") -> "Rows":
-        """The rows, with `seen` estimated again under their weights."""
+        """The rows, or a Dask table's, with `seen` estimated again under their weights."""
 
     def term(self, rows: "Rows", carried: Callable[["Rows"], Array]) -> Callable[["Rows"], Array]:
         """How each row moves the weighted total of `carried`, through the estimate of `seen`."""
@@ -119,6 +119,11 @@ class Rows:
     def resampled(self, factor: Array) -> "Rows":
         """`reweighted`, and merged: for an estimator that needs only weighted totals."""
         return self.merged.reweighted(self.merged_factor(factor))
+
+    def grams_where(self, factor: Array) -> Totals:
+        """Each design's Gram matrix over the rows that this factor keeps, up to their weights."""
+        present = self.merged_factor(factor != 0) > 0
+        return tuple(design * present @ design.T for design in self.merged.designs)
 
     def collapsed(self) -> "Rows":
         """The rows with equal ones merged, whether or not that pays."""

@@ -3,6 +3,7 @@
 These are functions, not members, so that a result shows its users only what is theirs.
 """
 
+import math
 from typing import Any
 
 from relrisk._results.results import Fit, Results
@@ -18,6 +19,11 @@ def fit_of(result: Results) -> Fit:
 def sample_of(result: Results) -> Any:
     """Its rows and formulas, in the form of its own family."""
     return result._sample
+
+
+def design_freedom(result: Results) -> float:
+    """The degrees of freedom of another estimate from the same clusters or sampling design."""
+    return result._fit.covariance.df if result.use_t else math.inf
 
 
 def origin(result: Results) -> dict[str, object]:

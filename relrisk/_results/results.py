@@ -11,7 +11,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from relrisk._errors import NotApplicable, check_choice, check_count, warn
-from relrisk._inference.bootstrap import Refit, allow_for_small_strata, replicate
+from relrisk._inference.bootstrap import Refit, allow_for_small_strata, few_units, replicate
 from relrisk._inference.confinement import Regressors
 from relrisk._inference.covariance import Covariance
 from relrisk._inference.design_variance import Clusters, Independent, Sampling
@@ -346,7 +346,7 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
             sampling = replace(sampling, rescaled=True)
         draws, n_lacking = replicate(refit, seeds, n_jobs)
         failures = describe_replicates("bootstrap", n_reps, draws.n_failed, n_lacking)
-        notes = (*small, *failures, *self._bootstrap_caveats())
+        notes = (*small, *few_units(self._fit.covariance.df), *failures, *self._bootstrap_caveats())
         for note in notes:
             warn(note, ConvergenceWarning if draws.n_failed else UserWarning)
         if len(draws.params) < 2:
@@ -627,6 +627,12 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
                 "are pinned, and have no Wald interval or p-value. The summary names them.",
                 ConvergenceWarning,
             )
+        elif n_spoiled and self._fit.estimate.scales is not None and self.converged:
+            warn(
+                f"{n_spoiled:,} of {errors.size:,} {what} have no confidence interval or p-value, "
+                "since some replicate gives no estimate of them. That happens to a subgroup that "
+                "lies in a single cluster or sampling unit: merge it with another."
+            )
         elif self._fit.estimate.boundary is None and not self.converged:
             warn(f"These {what} come from a fit that did not converge.", ConvergenceWarning)
 
@@ -666,6 +672,8 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
 
     def _design_facts(self) -> list[tuple[str, str]]:
         freedom, facts = self._fit.estimate.freedom, list(self._fit.covariance.facts)
+        if self._fit.draws is not None:  # the intervals are percentiles
+            return facts
         if isinstance(freedom, Satterthwaite):
             return [*facts, ("Degrees of freedom", "Satterthwaite")]
         return facts + [("Degrees of freedom", f"{freedom.df:,.10g}")] * (freedom.df < np.inf)

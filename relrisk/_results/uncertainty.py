@@ -21,6 +21,14 @@ BACK: dict[str, Callable[[Array], Array]] = {
 }
 
 
+def critical_value(alpha: float, df: Array | float) -> Any:
+    """How many standard errors an interval reaches on each side."""
+    check_fraction("alpha", alpha)
+    finite = np.isfinite(df)
+    student = special.stdtrit(np.where(finite, df, 1), alpha / 2)
+    return -np.where(finite, student, special.ndtri(alpha / 2))
+
+
 @dataclass(frozen=True, eq=False)
 class Normal:
     """Estimates that are about normal, or t. An error is NaN where there is no Wald interval."""
@@ -30,11 +38,8 @@ class Normal:
     df: Any = np.inf
 
     def limits(self, alpha: float) -> Array:
-        check_fraction("alpha", alpha)
-        finite = np.isfinite(self.df)
-        student = special.stdtrit(np.where(finite, self.df, 1), alpha / 2)
-        reach = self.errors * np.where(finite, student, special.ndtri(alpha / 2))
-        return np.array([self.values + reach, self.values - reach])
+        reach = self.errors * critical_value(alpha, self.df)
+        return np.array([self.values - reach, self.values + reach])
 
     @property
     def statistics(self) -> Array:
@@ -160,10 +165,15 @@ def effect_table(
 def as_table(columns: dict[str, Array], index: pd.Index, scale: str) -> pd.DataFrame:
     """The degrees of freedom are not a column. If they are finite, `freedom_of` finds them."""
     table = pd.DataFrame({name: own for name, own in columns.items() if name != "df"}, index=index)
-    if np.isfinite(df := columns.get("df", np.zeros(0))).any():
-        alike = (df == df[0]).all()
-        table.attrs["df"] = float(df[0]) if alike else dict(zip(index, df.tolist(), strict=True))
     table.attrs["scale"] = scale  # for `pool` and `plot.forest`
+    return with_freedom(table, columns.get("df", np.zeros(0)))
+
+
+def with_freedom(table: pd.DataFrame, df: Array) -> pd.DataFrame:
+    """The table, told each row's degrees of freedom."""
+    if np.isfinite(df).any():
+        by_row = dict(zip(table.index, df.tolist(), strict=True))
+        table.attrs["df"] = float(df[0]) if (df == df[0]).all() else by_row
     return table
 
 

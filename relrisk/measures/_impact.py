@@ -13,7 +13,7 @@ from relrisk._odds_product.risks.results import RiskResults
 from relrisk._results.interface import flag, level_risks, origin, sample_of
 from relrisk._results.meaning import describe
 from relrisk._results.results import Results
-from relrisk._results.uncertainty import Uncertain, effect_table
+from relrisk._results.uncertainty import Uncertain, effect_table, freedom_of, with_freedom
 from relrisk._typing import Array, Chosen, Label, TableLike
 
 
@@ -89,7 +89,8 @@ def additive_interaction(
     whole = pd.concat(tables, names=["measure"]).reorder_levels([1, 2, 0])
     whole = whole.iloc[np.arange(len(whole)).reshape(3, -1).T.ravel()]
     whole = whole if len(pairs) > 1 else whole.droplevel([0, 1])
-    return describe(whole, None, (a0, b0), **origin(result))
+    df = np.column_stack([freedom_of(each) for each in tables.values()]).ravel()
+    return describe(with_freedom(whole, df), None, (a0, b0), **origin(result))
 
 
 def attributable_fraction(result: Results, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -123,10 +124,11 @@ def attributable_fraction(result: Results, *, alpha: float = 0.05) -> pd.DataFra
         found, reference = _model_based_ratios(result)
     else:
         raise ValueError("attributable_fraction needs the fit of one of the odds-product models.")
-    ratios = pd.concat(
+    tables = [
         effect_table(each, [name], "ratio", alpha)
         for each, name in zip(found, ("population", "exposed"), strict=True)
-    )
+    ]
+    ratios = with_freedom(pd.concat(tables), np.concatenate([freedom_of(each) for each in tables]))
     flag(result, ratios["std_err"].to_numpy(), "fractions")
     fractions = ratios.assign(
         estimate=1 - ratios["estimate"],

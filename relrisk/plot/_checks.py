@@ -10,8 +10,9 @@ from relrisk._inference.design_variance import Independent
 from relrisk._numerics.rows import COHORT
 from relrisk._odds_product.design.covariate_grid import covariate_grid
 from relrisk._odds_product.risks.interface import pointwise
-from relrisk._results.interface import fit_of
+from relrisk._results.interface import design_freedom, fit_of
 from relrisk._results.results import Results
+from relrisk._results.uncertainty import critical_value
 from relrisk._typing import Options
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas, legend, name_axes, name_ticks
@@ -74,7 +75,8 @@ def calibration(
             # Rounding must not part rows that are alike.
             cell[used] = binned(fitted[used].round(12), rows.take(np.flatnonzero(used)), bins)
         sampling = fit_of(result).covariance.sampling or Independent()
-        found[fit_name(name, peer)] = in_cells(fitted, cell, rows, sampling, alpha)
+        critical = critical_value(alpha, design_freedom(result))
+        found[fit_name(name, peer)] = in_cells(fitted, cell, rows, sampling, critical)
     with canvas(ax, 3.8, 3.8) as ax:
         styles = [marks.dashed(i) | marks.marked(i) | {"linewidth": 1} for i in range(len(found))]
         for (name, (x, values)), style in zip(found.items(), styles, strict=True):

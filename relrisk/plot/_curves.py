@@ -85,7 +85,7 @@ def risks(
         if peer is None:
             found[name] = pointwise(result, "risk", chart.grid, chart.shown, alpha)
         else:
-            values = peer_risks(name, peer, sample, chart.grid, positions, alpha)
+            values = peer_risks(name, peer, result, chart.grid, positions, alpha)
             found[fit_name(name, peer)] = values
     return chart.draw(ax, found, risk_name(sample.outcome), marks.risk_axis)
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from relrisk._errors import check_count, check_fraction
 from relrisk._formulas.treatment_coding import MOST_DOSES, Coding
 from relrisk._formulas.variables import Variables
 from relrisk._inference.design_variance import Independent, Sampling
 from relrisk._numerics.rows import Rows, with_losses
+from relrisk._results.uncertainty import critical_value
 from relrisk._study.options import RowOptions
 from relrisk._study.reading import read_study
 from relrisk._study.sampling_designs import SamplingDesign
@@ -122,14 +122,15 @@ def observed_risks(
     marks.check_styles(len(groups), "groups", "Group the values of by=, or use subset=.")
 
     design = selection.sampling or Independent()
+    critical = critical_value(alpha, selection.design.df if selection.design else np.inf)
     cell = x if labels is not None else None if smooth else binned(x, rows, bins)
     series = []
     for k, g in np.unique(np.column_stack([level, group]), axis=0).tolist():
         members = (level == k) & (group == g)
         if cell is None:
-            own, values = _smoothed(x, members, smooth, rows, design, alpha)
+            own, values = _smoothed(x, members, smooth, rows, design, critical)
         else:
-            own, values = in_cells(x, np.where(members, cell, -1), rows, design, alpha)
+            own, values = in_cells(x, np.where(members, cell, -1), rows, design, critical)
         if labels is not None:
             own = own.round().astype(int)
             own = np.array(labels, float)[own] if marks.are_numbers(labels) else own
@@ -158,7 +159,7 @@ def binned(x: Array, rows: Rows, bins: Any) -> Array:
 
 
 def in_cells(
-    x: Array, cell: Array, rows: Rows, sampling: Sampling, alpha: float
+    x: Array, cell: Array, rows: Rows, sampling: Sampling, critical: float
 ) -> tuple[Array, Array]:
     """The mean x of each cell that has rows, and its risk with limits. Cell -1 is left out."""
     kept = cell >= 0
@@ -167,23 +168,30 @@ def in_cells(
         np.bincount(cell[kept], weights * x[kept])[cells] / np.bincount(cell[kept], weights)[cells]
     )
     return centres, _shares(
-        lambda own: own == cells[:, None], cell, len(cells), rows, sampling, alpha
+        lambda own: own == cells[:, None], cell, len(cells), rows, sampling, critical
     )
 
 
 def _smoothed(
-    x: Array, members: Array, reach: Any, rows: Rows, sampling: Sampling, alpha: float
+    x: Array, members: Array, reach: Any, rows: Rows, sampling: Sampling, critical: float
 ) -> tuple[Array, Array]:
     centres = np.linspace(x[members].min(), x[members].max(), _POINTS)
 
     def tricube(own: Array) -> Array:
         return (1 - np.minimum(np.abs(own - centres[:, None]) / reach, 1) ** 3) ** 3
 
-    return centres, _shares(tricube, np.where(members, x, np.inf), _POINTS, rows, sampling, alpha)
+    return centres, _shares(
+        tricube, np.where(members, x, np.inf), _POINTS, rows, sampling, critical
+    )
 
 
 def _shares(
-    kernel: Callable[[Array], Array], x: Array, n: int, rows: Rows, sampling: Sampling, alpha: float
+    kernel: Callable[[Array], Array],
+    x: Array,
+    n: int,
+    rows: Rows,
+    sampling: Sampling,
+    critical: float,
 ) -> Array:
     """`n` weighted shares of events, and their limits. `kernel` gives the weights of each."""
     rows = replace(rows, designs=(x[None],))
@@ -204,7 +212,7 @@ def _shares(
         # With no events, or only events, the data tell no variance, and Kish's number stands in.
         told = (p * (1 - p) > 1e-12) & (variance > 0)
         size = total**2 * np.where(told, p * (1 - p) / variance, 1 / squares)
-        z2 = special.ndtri(alpha / 2) ** 2 / np.minimum(size, people**2 / people_squares)
+        z2 = critical**2 / np.minimum(size, people**2 / people_squares)
         reach = np.sqrt(z2 * p * (1 - p) + z2**2 / 4)
         return np.array([p, *((p + z2 / 2 + sign * reach) / (1 + z2) for sign in (-1, 1))])
 

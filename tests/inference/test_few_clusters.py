@@ -166,6 +166,7 @@ ESTIMATORS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The model fails its calibration test")
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_the_jackknife_is_a_fit_without_each_cluster(name):
     def estimates(result):
@@ -248,6 +249,30 @@ def test_two_way_clusters_are_those_of_statsmodels():
         model.fit("CR2", {"groups": both})
 
 
+@pytest.mark.filterwarnings("ignore:With only 4 clusters")
+def test_a_negative_two_way_variance_is_told():
+    """Events follow a Latin square, so cells differ much more than their rows or columns do."""
+    row, column, z = np.indices((4, 4, 2)).reshape(3, -1)
+    cases = np.where(z, 20 + 8 * row, 10 + 8 * ((row + column) % 4) + row)
+    data = pd.DataFrame({"e": cases, "f": 100 - cases, "z": z, "row": row, "column": column})
+    with pytest.warns(UserWarning, match="negative variance"):
+        result = BinaryOP.from_formula("e + f ~ z", data).fit(
+            "cluster", {"groups": ["row", "column"]}
+        )
+        tables = result.standardize()
+    assert_allclose(tables.ratios["std_err"], result.bse["z"])
+    assert (tables.risks["std_err"] > 1e-4).all()
+
+
+def test_pooled_measures_keep_their_degrees_of_freedom():
+    result = GOP.from_formula("y ~ z:sex", DATA).fit("CR2", WARDS)
+    for measure in (relrisk.measures.additive_interaction, relrisk.measures.attributable_fraction):
+        table = measure(result)
+        pooled = relrisk.pool([table, table]).iloc[0]
+        reach = (pooled["upper"] - pooled["estimate"]) / pooled["std_err"]
+        assert stats.t.isf(0.025, 7) < reach < stats.t.isf(0.025, 4)
+
+
 def test_few_clusters_keep_the_normal_with_a_warning():
     with pytest.warns(UserWarning, match='only 8 clusters.*cov_type="CR2" or cov_type="jackknife"'):
         result = make("binary", DATA).fit("cluster", WARDS)
@@ -317,6 +342,34 @@ def test_a_failed_replicate_is_counted_in_plain_sight():
             "jackknife", {"groups": "site"}
         )
     assert result.n_failed == 1 and "(6 groups), 1 failed" in str(result.summary())
+
+
+def test_a_subgroup_that_a_replicate_lacks_has_no_interval():
+    result = BinaryOP.from_formula("y ~ z", DATA, rr="sex").fit("jackknife", WARDS)
+    with pytest.warns(UserWarning, match="some replicate gives no estimate"):
+        ratios = result.standardize(by=DATA["sex"].where(DATA["ward"] > 0, "other")).ratios
+    assert ratios["std_err"].isna().tolist() == [False, False, True]
+
+
+def test_the_bootstrap_of_few_clusters_warns():
+    with pytest.warns(UserWarning, match="only 7 degrees of freedom.*too narrow"):
+        result = make("binary", DATA).fit("CR2", WARDS).bootstrap(3, seed=0)
+    assert "Degrees of freedom" not in str(result.summary())
+
+
+def test_the_glms_of_compare_follow_the_design():
+    data = people(sites([0, 1] * 5))
+    found = relrisk.compare(BinaryOP.from_formula("y ~ z", data).fit("CR2", {"groups": "site"}))
+    peer = smf.glm("I(1 * y) ~ z", data, family=sm.families.Poisson()).fit(
+        cov_type="cluster", cov_kwds={"groups": data["site"], "use_correction": False}, tol=1e-13
+    )
+    assert_allclose(found.coefficients["Poisson", "std_err"], peer.bse["z"] * (10 / 9) ** 0.5, 1e-6)
+    assert "leverage" in str(found)
+    with pytest.warns(UserWarning, match="no variance"):
+        two = BinaryOP.from_formula("y ~ z", people(sites([0, 1]))).fit("CR2", {"groups": "site"})
+    found = relrisk.compare(two)
+    assert found.coefficients.xs("std_err", axis=1, level=1).isna().all(axis=None)
+    assert found.fits["converged"].all()
 
 
 def test_the_bootstrap_allows_for_small_strata():

@@ -54,14 +54,24 @@ class FittedLosses:
         return replace(rows, seen=np.exp(np.minimum(logs, 100)) * self.known, losses=self)
 
     def refit(self, rows: Rows) -> Rows:
-        pairs = zip(self.causes, self.views, strict=True)
-        causes = tuple(cause.refit(replace(view, weight=rows.weight)) for cause, view in pairs)
-        return replace(self, causes=causes).weigh(rows)
+        views = (rows.map(partial(_view, i)) for i in range(len(self.causes)))
+        causes = tuple(cause.refit(view) for cause, view in zip(self.causes, views, strict=True))
+        return replace(rows.map(partial(_weighed, causes)), losses=replace(self, causes=causes))
 
     def term(self, rows: Rows, carried: Scores) -> Scores:
         totals = rows.total_of_parts(partial(_totals, carried))
         terms = [cause.influence(own) for cause, own in zip(self.causes, totals, strict=True)]
         return partial(_added, terms)
+
+
+def _view(which: int, rows: Rows) -> Rows:
+    assert isinstance(rows.losses, FittedLosses)
+    return replace(rows.losses.views[which], weight=rows.weight)
+
+
+def _weighed(causes: tuple[Cause, ...], rows: Rows) -> Rows:
+    assert isinstance(rows.losses, FittedLosses)
+    return replace(rows.losses, causes=causes).weigh(rows)
 
 
 def _totals(carried: Scores, rows: Rows) -> Totals:

@@ -64,7 +64,7 @@ def _at_maximum(sample: Sample, found: Maximum, covariance: Covariance, argument
 
 def _remedy(sample: Sample, covariance: Covariance) -> str:
     remedies = ["fit_firth() for a finite estimate"] * (not sample.spec.combined)
-    if not (sample.selection.is_weighted or covariance.kind == "cluster"):
+    if not (sample.selection.is_weighted or covariance.is_clustered):
         remedies.append('conf_int(method="profile") for likelihood-ratio limits')
     return f"Use {', or '.join(remedies)}." if remedies else ""
 
@@ -108,7 +108,7 @@ class MaximumLikelihoodResults(LikelihoodResults, CheckedResults):
         start = self._fit.estimate.params if alone else None
         effects = self._fit.to_named[self._sample.spec.blocks[0]]
         solve = partial(refit_maximum, self._sample.likelihood.on(None), start, effects)
-        return Refit(solve, self._sample.rows, sampling)
+        return Refit(solve, self._fitted_rows()[0], sampling)
 
 
 def refit_maximum(
