@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from relrisk._numerics.likelihood import Likelihood, chain_total
+from relrisk._numerics.likelihood import Likelihood
 from relrisk._numerics.newton import Optimum, Penalized, maximize, solve_definite
-from relrisk._numerics.rows import Rows
-from relrisk._typing import Array, Totals
+from relrisk._typing import Array
 
 # A peak this much lower in log-likelihood is not the highest in more rows of the same kind.
 _OUTCLASSED = 15
@@ -17,6 +16,7 @@ _WEAK = 0.5
 _WEAK_DOSE = 4 * _WEAK  # a dose's mirrored peaks survive up to a standard error of 0.7
 _UNEVEN = 20 * _WEAK  # and up to one of 0.3, a ridge may hide a peak some way off
 _ROUGH_STEPS, _ROUGH = 20, 3e-2  # a start need only lie on the slope of its peak
+_HOME = 5e-8  # this near a maximum, one exact pass gives the estimate and its covariance
 _SAME_PEAK = 0.1  # rough climbs that end a few `_ROUGH` apart have found one peak
 _LIGHT_PRIOR = 0.05  # a standard deviation of 4.5, which holds back only a run to infinity
 _HIGH_RISK = 0.9  # above it, the kink between two anchors starts to show
@@ -36,24 +36,38 @@ def default_starts(likelihood: Likelihood) -> list[Array]:
     few = likelihood.rows.thinned()
     if few is None:
         return _mirrored_starts(likelihood)
-    small, light = likelihood.on(few), likelihood.on(None)
+    small = likelihood.on(few)
     weight, n_rows = few.total(lambda rows: (rows.weights.sum(), len(rows)))
     objective = _tamed(small, weight / n_rows / 4)  # what one row of even odds would tell
     peaks = [
         maximize(objective, start, _ROUGH_STEPS, enough=_ROUGH) for start in default_starts(small)
     ]
+    (whole,) = likelihood.rows.total_of_parts(lambda rows: (rows.weights.sum(),))
+    return [
+        _home_in(likelihood.rough(), peak.params, peak.terms.information * whole / weight)
+        for peak in _contenders(peaks, _OUTCLASSED * weight / n_rows)
+    ]
 
-    # Their information is nearly as good for a step as the whole's, which costs as much again.
-    def step_on(peak: Optimum) -> Array:
-        def work(rows: Rows) -> Totals:
-            score = rows.weigh(light.terms(peak.params, rows, "score").score)
-            return chain_total(rows.designs, light.family.widths, score), rows.weights.sum()
 
-        score, whole = likelihood.rows.total(work, likelihood.width)
-        step = solve_definite(peak.terms.information * whole / weight, score @ light.spread)
-        return peak.params if step is None or np.linalg.norm(step) > 1 else peak.params + step
+def _home_in(likelihood: Likelihood, params: Array, information: Array) -> Array:
+    """Newton's steps with no line search, for as long as they shrink.
 
-    return [step_on(peak) for peak in _contenders(peaks, _OUTCLASSED * weight / n_rows)]
+    A fresh information doubles the cost of a pass. The first step has that of a few of the rows,
+    and a last one can do with an old one.
+    """
+    last, stale = 1.0, True
+    for first in (True, False, False, False):
+        with np.errstate(all="ignore"):
+            terms = likelihood.evaluate(params, "score" if stale else "observed")
+        information = information if stale else terms.information
+        step = solve_definite(information, terms.score)
+        if step is None or not (size := float(np.linalg.norm(step))) < last:
+            break
+        left = size * (last if stale else size)  # about how far the maximum still is
+        params, last, stale = params + step, size, not first and size**3 < _HOME
+        if left < _HOME:
+            break
+    return params
 
 
 def _tamed(likelihood: Likelihood, strength: float) -> Penalized:

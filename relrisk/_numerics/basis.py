@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from relrisk._errors import listing
-from relrisk._numerics.blocks import each_block, product
+from relrisk._numerics.blocks import each_block, inner, product
 from relrisk._numerics.rows import Rows
 from relrisk._records import record
 from relrisk._typing import Array, Totals
@@ -56,7 +56,7 @@ def gram_roots(rows: Rows) -> tuple[list[Array], float]:
     """
 
     def work(block: Rows) -> Totals:
-        return block.weights.sum(), *(block.weigh(x) @ x.T for x in block.designs)
+        return block.weights.sum(), *(inner(block.weigh(x), x) for x in block.designs)
 
     weight, *grams = rows.total(work, sum(map(len, rows.designs)))
     return [_root(gram, rows, i) for i, gram in enumerate(grams)], weight

@@ -1,6 +1,7 @@
 """Work through rows in blocks that stay in cache, on threads where that is allowed."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -30,6 +31,8 @@ def each_block(work: Callable[[slice], T], n_rows: int, width: int = 1) -> Itera
     threads that BLAS may use, which is how users, joblib and threadpoolctl state their limits.
     """
     size = min(_MOST_ROWS, max(256, _MOST_NUMBERS // max(width, 1)))
+    if n_rows > size:  # an even number of equal blocks leaves neither of two threads idle
+        size = math.ceil(n_rows / (2 * math.ceil(n_rows / (2 * size))))
     blocks = [slice(start, start + size) for start in range(0, max(n_rows, 1), size)]
     if (
         len(blocks) == 1
@@ -43,7 +46,7 @@ def each_block(work: Callable[[slice], T], n_rows: int, width: int = 1) -> Itera
     np.empty(30 << 20, np.uint8)
     n_threads = min((library.num_threads for library in _blas().lib_controllers), default=1)
     with _blas().limit(limits=1):
-        if n_threads == 1 or len(blocks) < 3:
+        if n_threads == 1 or len(blocks) < 2:
             yield from map(work, blocks)
             return
         errors = np.geterr()  # each thread has its own
@@ -59,6 +62,23 @@ def each_block(work: Callable[[slice], T], n_rows: int, width: int = 1) -> Itera
 def product(left: Array, right: Array, out: Array | None = None) -> Array:
     """left @ right. matmul is slow for an inner length of 1, and dot copies a block of rows."""
     return np.multiply(left, right, out=out) if len(right) == 1 else np.matmul(left, right, out=out)
+
+
+def inner(left: Array, right: Array) -> Array:
+    """left @ right.T, for a few lines of many rows.
+
+    matmul holds Python's lock, and so stops the other threads, unless its result has over 500
+    entries. It has that many when the rows are cut into runs, and their products are added after.
+    """
+    size, n_rows = len(left) * len(right), left.shape[1]
+    if n_rows < 4096 or not 0 < size <= 500:
+        return left @ right.T
+    n_runs = 500 // size + 1
+    stop = n_rows - n_rows % n_runs
+    a, b = (x[:, :stop].reshape(len(x), n_runs, -1).swapaxes(0, 1) for x in (left, right))
+    # For the fewest lines, BLAS is quicker when it takes one of them at a time.
+    runs = (b[:, None] @ a[..., None])[..., 0] if size <= 40 else a @ b.swapaxes(1, 2)
+    return runs.sum(axis=0) + left[:, stop:] @ right[:, stop:].T
 
 
 def add_up(parts: Iterable[Totals]) -> Totals:

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 
 from relrisk._numerics.basis import block_diagonal
-from relrisk._numerics.blocks import product
+from relrisk._numerics.blocks import inner, product
 from relrisk._numerics.rows import Rows
 from relrisk._typing import Array, Totals
 from relrisk.parameterization._surface import Factored, Risk
@@ -103,7 +103,7 @@ def chain_rows(designs: tuple[Array, ...], widths: tuple[int, ...], gradient: Ar
 def chain_total(designs: tuple[Array, ...], widths: tuple[int, ...], gradient: Array) -> Array:
     """The total gradient by slope."""
     parts = zip(designs, split(gradient, widths), strict=True)
-    return np.concatenate([(part @ design.T).ravel() for design, part in parts])
+    return np.concatenate([inner(part, design).ravel() for design, part in parts])
 
 
 def cross(left: Array, weights: Array, right: Array) -> Array:
@@ -112,7 +112,7 @@ def cross(left: Array, weights: Array, right: Array) -> Array:
         return cross(right, weights.swapaxes(0, 1), left).T
     n_left, n_right, n_rows = weights.shape
     scaled = (weights[:, None] * left[:, None]).reshape(n_left * len(left) * n_right, n_rows)
-    return (scaled @ right.T).reshape(n_left * len(left), n_right * len(right))
+    return inner(scaled, right).reshape(n_left * len(left), n_right * len(right))
 
 
 def chain_matrix(designs: tuple[Array, ...], widths: tuple[int, ...], matrix: Array) -> Array:
@@ -144,6 +144,11 @@ def _chain_factored(designs: tuple[Array, ...], widths: tuple[int, ...], matrix:
     return block_diagonal(diagonal) + (total + np.transpose(total)) / 2
 
 
+def _in_single(rows: Rows) -> Rows:
+    weight = None if rows.weight is None else rows.weight.astype(np.float32)
+    return replace(rows, designs=tuple(x.astype(np.float32) for x in rows.designs), weight=weight)
+
+
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """A family summed over rows.
@@ -154,6 +159,7 @@ class Likelihood:
     family: Family
     rows: Rows
     spread: Array
+    single: bool = False  # whether it is `rough`
 
     @property
     def n_params(self) -> int:
@@ -168,8 +174,14 @@ class Likelihood:
         """The same on other rows; or on None, to be sent to where the rows are."""
         return replace(self, rows=rows)
 
+    def rough(self) -> "Likelihood":
+        """The same in single precision, which is far quicker. No reported figure comes from it."""
+        return replace(self, single=True)
+
     def predictors(self, params: Array, rows: Rows) -> Array:
-        return predict(rows.designs, self.family.widths, self.spread @ params)
+        # Rounded row by row, so that the errors cancel in a total.
+        found = predict(rows.designs, self.family.widths, self.spread @ params)
+        return found.astype(np.float32) if self.single else found
 
     def terms(self, params: Array, rows: Rows, want: Want) -> Terms:
         return self.family.terms(rows, self.predictors(params, rows), want)
@@ -188,11 +200,13 @@ class Likelihood:
         return self._totals(params, want, True)
 
     def _totals(self, params: Array, want: Want, squares: bool) -> tuple[Terms, Any]:
-        widths, slopes = self.family.widths, self.spread @ params
+        widths, light = self.family.widths, self.on(None)
         row_terms = getattr(self.family, "compact_terms", self.family.terms)
 
         def work(rows: Rows) -> Totals:
-            value, score, information = row_terms(rows, predict(rows.designs, widths, slopes), want)
+            value, score, information = row_terms(rows, light.predictors(params, rows), want)
+            if light.single and information is not None:  # a score alone does not repay this
+                rows = _in_single(rows)
             designs = rows.designs
             chain: Any = _chain_factored if isinstance(information, Factored) else chain_matrix
             return (

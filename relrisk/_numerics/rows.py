@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from relrisk._numerics.blocks import add_up, each_block
+from relrisk._numerics.blocks import add_up, each_block, inner
 from relrisk._numerics.repeats import find_repeats, mostly_repeat
 from relrisk._typing import Array, Totals
 
@@ -71,7 +71,7 @@ class Rows:
         """Σ over people of w² v vᵀ, with w the sampling weight."""
         if self.weight is not None:
             values = values * (self.weight / np.sqrt(self.counts))
-        return values @ values.T
+        return inner(values, values)
 
     def take(self, index: slice | Array) -> "Rows":
         def cut(array: Array) -> Array:

@@ -3,6 +3,7 @@
 A row has m effect predictors η and a nuisance predictor φ. A treatment is a *position* in the
 unit cube [0, 1]^m, with log relative risk position·η, and the *anchors* are the corners whose
 logits sum to φ. Rows run along the last axis of every array; derivatives are by (η, φ).
+A ratio's surface works in the precision of its predictors, which is single for rough passes.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from relrisk._typing import Array
 
 # Past this logit a risk is 1 to 130 digits and every equation here is linear in the logit, so
 # exponentials stop at it and the excess is carried separately. No result is cut short.
-_LINEAR = 300.0
+_LINEAR, _LINEAR_IN_SINGLE = 300.0, 30.0
 # Where a risk's complement is under this, subtraction has lost over a digit of it. Elsewhere exp
 # and log take half the time of expm1 and log1p.
 _SLIGHT = 0.05
@@ -46,6 +47,15 @@ class Factored(NamedTuple):
         return matrix
 
 
+def _linear_from(like: Array) -> float:
+    return _LINEAR_IN_SINGLE if like.dtype == np.float32 else _LINEAR
+
+
+def _shortfall(gap: Array) -> Array:
+    """1 − exp(gap). In single precision exp is vectorized, and expm1 is not."""
+    return 1 - np.exp(gap) if gap.dtype == np.float32 else -np.expm1(gap)
+
+
 def log_expit(logit: Array) -> Array:
     # Several times as fast as SciPy's, which is not vectorized.
     return np.minimum(logit, 0) - np.log1p(np.exp(-np.abs(logit)))
@@ -76,9 +86,10 @@ def top_logit(gap: Array, shortfall: Array, log_op: Array) -> Array:
     logit = target / len(gap)
     # The sum is increasing and concave in t, and the start is left of the root, so Newton's
     # method needs no bracket. The error after a step is under half the step's square.
-    tolerance = 1e-8 + 1e-14 * np.abs(target)
+    floor, share = (1e-4 * len(gap), 1e-5) if target.dtype == np.float32 else (1e-8, 1e-14)
+    tolerance = floor + share * np.abs(target)
     while True:
-        near = np.minimum(logit, _LINEAR)
+        near = np.minimum(logit, _linear_from(logit))
         terms = shortfall * np.exp(near)
         terms += 1
         with np.errstate(over="ignore"):
@@ -95,13 +106,13 @@ class RatioSurface:
     """Risks whose logs are linear in the position."""
 
     def __init__(self, anchors: Array, predictors: Array) -> None:
-        self._anchors, self._slopes = anchors, predictors[:-1]
-        gap = np.dot(anchors, self._slopes)
+        self._anchors, self._slopes = anchors.astype(predictors.dtype), predictors[:-1]
+        gap = np.dot(self._anchors, self._slopes)
         self._top = gap.max(axis=0)
         gap -= self._top
-        self._shortfall = -np.expm1(gap)
+        self._shortfall = _shortfall(gap)
         logit = top_logit(gap, self._shortfall, predictors[-1])
-        near = logit.clip(-_LINEAR, _LINEAR)
+        near = logit.clip(-_linear_from(logit), _linear_from(logit))
         self._set_top(np.exp(near), logit - near)
 
     def log_risk(self, position: Array) -> Array:
@@ -122,7 +133,8 @@ class RatioSurface:
     def gradient(self, position: Array) -> Array:
         """∇ log p = (position − Σ uₖ anchorₖ / S, 1 / S), with uₖ = 1/(1 − pₖ) and S = Σ uₖ."""
         low, high, inverse_sum = self._slope_parts()
-        gradient = np.empty((*position.shape[:-2], len(low) + 1, low.shape[1]))
+        position = position.astype(low.dtype, copy=False)
+        gradient = np.empty((*position.shape[:-2], len(low) + 1, low.shape[1]), low.dtype)
         # position − high would cancel where one anchor has nearly all of S.
         effects = np.multiply(position, low, out=gradient[..., :-1, :])
         effects -= (1 - position) * high
@@ -145,7 +157,7 @@ class RatioSurface:
             pairs.append((lead * (bends * leads).sum(axis=0), lead))
             bends *= ~leads
         common = self.gradient(np.zeros((len(self._slopes), 1)))
-        own = np.zeros(common.shape)
+        own = np.zeros_like(common)
         own[:-1] = np.dot(self._anchors.T, bends)
         return Factored(own, (*pairs, (2 * own + bends.sum(axis=0) * common, common)))
 
@@ -162,6 +174,7 @@ class RatioSurface:
         self._parts: tuple[Array, Array, Array] | None = None
 
     def _gap(self, position: Array) -> Array:
+        position = position.astype(self._top.dtype, copy=False)
         if len(self._slopes) == 1:
             return position[..., 0, :] * self._slopes[0] - self._top
         if position.ndim == 3 and position.shape[2] == 1:  # the same treatments in every row
@@ -193,20 +206,21 @@ class PairSurface(RatioSurface):
     def __init__(self, anchors: Array, predictors: Array) -> None:
         self._anchors, self._slopes = anchors, predictors[:1]
         self._top, size = np.maximum(predictors[0], 0), np.abs(predictors[0])
-        self._shortfall = -np.expm1(-size)  # of the smaller risk
+        self._shortfall = _shortfall(-size)  # of the smaller risk
         logit = (predictors[1] + size) * 0.5
-        near = logit.clip(-_LINEAR, _LINEAR / 2)
+        near = logit.clip(-_linear_from(logit), _linear_from(logit) / 2)
         odds = np.exp(near)
         x = 0.5 * self._shortfall * odds
         odds *= x + np.sqrt(x * x + 1)
-        self._set_top(odds, (logit - near) * (1 + (x > 1)))
+        logit -= near
+        self._set_top(odds, logit * (1 + (x > 1)) if logit.any() else logit)
 
     def hessian(self, position: Array, weight: Array) -> Array:
         inverse_sum, relative, share = self._slope_parts()[2], self._relative, self._shares
         # The larger risk's ∇λ is (± relative · share, 1 / S), and the smaller's (∓ share, 1 / S).
         bend = share * self._odds * -weight
         ratio, pull = 1 - self._shortfall, relative * share
-        matrix, lesser = np.empty((2, 2, len(bend))), ratio * relative
+        matrix, lesser = np.empty((2, 2, len(bend)), bend.dtype), ratio * relative
         np.multiply(bend * pull * pull, 1 + ratio, out=matrix[0, 0])
         bend *= inverse_sum
         np.multiply(bend * np.copysign(pull, self._slopes[0]), 1 - lesser, out=matrix[0, 1])
@@ -239,6 +253,7 @@ class DifferenceSurface:
     """
 
     def __init__(self, anchors: Array, predictors: Array) -> None:
+        predictors = predictors.astype(float, copy=False)  # cosh · sinh overflows in single
         effect, self._half = predictors[0], predictors[1] / 2
         near = np.clip([effect, self._half], -_LINEAR / 2, _LINEAR / 2)
         self._sinh, self._cosh = np.sinh(near), np.cosh(near)

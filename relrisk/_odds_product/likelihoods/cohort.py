@@ -75,7 +75,9 @@ def bernoulli(
     surface: Surface, position: Array, outcome: Array, want: Want, factored: bool = False
 ) -> Terms:
     """The terms of y log p + (1 − y) log(1 − p)."""
-    risk, spared = surface.risk(position), 1 - outcome
+    risk = surface.risk(position)
+    outcome = outcome.astype(risk.odds.dtype, copy=False)
+    spared = 1 - outcome
     value = outcome * risk.log_p + spared * risk.log_q
     if want == "value":
         return Terms(value)
@@ -87,7 +89,7 @@ def bernoulli(
     weight = risk.odds if want == "expected" else spared_odds * (1 + risk.odds)
     if factored:
         assert isinstance(surface, RatioSurface)
-        flat = Factored(np.zeros(gradient.shape), ())
+        flat = Factored(np.zeros_like(gradient), ())
         diagonal, pairs = surface.factored_hessian(-residual) if want == "observed" else flat
         compact = Factored(diagonal, ((gradient * weight, gradient), *pairs))
         return Terms(value, residual * gradient, compact)
