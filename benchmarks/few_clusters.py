@@ -72,13 +72,13 @@ def corrections(runner):
         return {kind: model.fit(kind, SITES) for kind in ("cluster", "CR2")}
 
     rows = []
-    for name, risk, value in (
-        ("Constant ratio", constant_ratio, LOG_RR),
-        ("Logistic", logistic, logistic_truth()[1]),
+    for name, risk, value, n_runs in (
+        ("Constant ratio", constant_ratio, LOG_RR, 2000),
+        ("Logistic", logistic, logistic_truth()[1], 1000),
     ):
         truth = {kind: {"z": value} for kind in ("cluster", "CR2")}
         rows += [
-            coverage_row(runner, f"{name}, {n} clusters", partial(run, risk, n), truth, 2000)
+            coverage_row(runner, f"{name}, {n} clusters", partial(run, risk, n), truth, n_runs)
             for n in N_CLUSTERS
         ]
     print_table(["Truth", "Runs", '`"cluster"`', '`"CR2"`', "Failed, %"], rows)
@@ -93,7 +93,10 @@ def marginal(runner):
 
     p0, p1 = logistic_truth()[0]
     truth = {"ratios": {1: p1 / p0}, "differences": {1: p1 - p0}, "risks": {0: p0}}
-    rows = [coverage_row(runner, f"{n} clusters", partial(run, n), truth, 1000) for n in N_CLUSTERS]
+    rows = [
+        coverage_row(runner, f"{n} clusters", partial(run, n), truth, n_runs)
+        for n, n_runs in zip(N_CLUSTERS, (1000, 1000, 600, 500), strict=True)
+    ]
     print_table(["Trial", "Runs", "Ratio", "Difference", "Untreated risk", "Failed, %"], rows)
 
 
@@ -105,22 +108,15 @@ def surveys(runner):
         model = relrisk.BinaryOP.from_formula("y ~ z", data, rr="v", sampling=design)
         data["noise"] = rng.integers(10, size=len(data))
         noisy = relrisk.GOP.from_formula("y ~ C(noise)", data, sampling=design)
-        found = {}
-        for name, use_t in (("t and F", None), ("Normal", False)):
-            result = model.fit(use_t=use_t)
-            pvalue = noisy.fit(use_t=use_t).wald_test_terms().table["pvalue"].iloc[0]
-            # An interval that holds 0.05 just if the test is significant.
-            test = pd.DataFrame({"estimate": pvalue, "std_err": 1, "lower": pvalue, "upper": [1]})
-            found[name] = {"fit": result, "ratios": result.standardize().ratios, "noise": test}
-        return found
+        result, pvalue = model.fit(), noisy.fit().wald_test_terms().table["pvalue"].iloc[0]
+        # An interval that holds 0.05 just if the test is significant.
+        test = pd.DataFrame({"estimate": pvalue, "std_err": 1, "lower": pvalue, "upper": [1]})
+        return {"coefficients": result, "ratios": result.standardize().ratios, "noise": test}
 
-    limit = area_truth()
-    truth = {"fit": limit["coefficients"], "ratios": limit["ratios"], "noise": {0: 0.05}}
-    names = ["t and F", "Normal"]
-    found = runner.study("Survey, 16 strata of 2 units", run, dict.fromkeys(names, truth), 2000)
-    shares = 100 * found.performance["coverage"].to_numpy().reshape(2, -1)
-    rows = [[name, *(f"{x:.1f}" for x in own)] for name, own in zip(names, shares, strict=True)]
-    print_table(["Reference", "Effect", "Modifier", "Marginal ratio", "Noise significant"], rows)
+    truth = area_truth() | {"noise": {0: 0.05}}
+    row = coverage_row(runner, "Survey, 16 strata of 2 units", run, truth, 2000)
+    header = ["Design", "Runs", "Effect", "Modifier", "Marginal ratio", "Noise significant"]
+    print_table([*header, "Failed, %"], [row])
 
 
 def cost(_):
