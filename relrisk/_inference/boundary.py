@@ -10,6 +10,7 @@ from relrisk._typing import Array, Totals
 from relrisk.parameterization._surface import outer
 
 _FLAT = 1e-12
+_MOVING = 1e-8
 _CERTAIN = np.log(1e-4)  # of log(1 − p), in a row whose nuisance predictor diverges
 
 
@@ -23,9 +24,26 @@ def flat_directions(score_squares: Array) -> Array:
     return axes[:, sizes < _FLAT * max(sizes[-1], 1)]
 
 
+def _still_flat(likelihood: Likelihood, params: Array, flat: Array) -> Array:
+    """Without the directions that seem flat only because their rows have small weights."""
+    scores, slopes = likelihood.on(None).slope_scores, likelihood.spread @ flat
+
+    def work(rows: Rows) -> Totals:
+        own = scores(params, rows) * (rows.weights > 0)
+        along = slopes.T @ own
+        return along @ along.T, (own**2).sum(axis=1)
+
+    squares, scale = likelihood.rows.merged.total(work, likelihood.width)
+    sizes, axes = np.linalg.eigh(squares)
+    moving = sizes > _MOVING * max(scale.max(), 1)
+    return flat @ axes[:, ~moving] if moving.any() else flat
+
+
 def find_boundary(likelihood: Likelihood, params: Array, score_squares: Array) -> Boundary | None:
     """None where nothing diverges."""
     flat, none = flat_directions(score_squares), np.zeros((len(params), 0))
+    if flat.size:
+        flat = _still_flat(likelihood, params, flat)
     if not flat.size:
         return None
     family, cohort = likelihood.family, likelihood.family.anchored

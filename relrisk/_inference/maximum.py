@@ -4,6 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from relrisk._inference.boundary import find_boundary
 from relrisk._inference.covariance import LEVERAGED, Covariance, invert, matrix_root, sandwich
@@ -38,6 +39,12 @@ class Maximum(NamedTuple):
         return self.converged or self.boundary is not None
 
 
+def _is_lopsided(information: Array) -> bool:
+    """Whether some direction has far less than another, as when one arm's weights are tiny."""
+    root, failed = lapack.dpotrf(information)
+    return not failed and (root.diagonal() ** 2).min() < 1e-4 * information.diagonal().max()
+
+
 def examine(likelihood: Likelihood, found: Optimum) -> Maximum:
     """Take any last steps to a maximum, and tell whether it is a finite one."""
     params, iterations, spread = found.params, found.iterations, likelihood.spread
@@ -48,7 +55,7 @@ def examine(likelihood: Likelihood, found: Optimum) -> Maximum:
         if step is None or not np.linalg.norm(step) < _NEAR:
             break
         params = params + step
-        if np.linalg.norm(step) < _SETTLED:
+        if np.linalg.norm(step) < _SETTLED and not _is_lopsided(terms.information):
             break
     boundary = None
     if found.status != "limit":
@@ -88,7 +95,27 @@ def find_maximum(
     examined = examine(likelihood, found)
     if found.status == "maximum" and not few and not examined.converged:  # a kink made steps short
         return examine(likelihood, maximize(likelihood, examined.params, maxiter))
+    if not examined.finished and found.iterations < maxiter:
+        return _cut_corners(likelihood, examined) or examined
     return examined
+
+
+def _cut_corners(likelihood: Likelihood, stalled: Maximum) -> Maximum | None:
+    """Whole Newton steps, which leave the narrow, curved ridge that a line search crawls along.
+
+    Very unequal weights make such a ridge.
+    """
+    params = stalled.params
+    for iteration in range(stalled.iterations, stalled.iterations + 20):
+        with np.errstate(all="ignore"):
+            terms = likelihood.evaluate(params, "expected")
+        if (step := solve_definite(terms.information, terms.score)) is None:
+            return None
+        params = params + step / max(1, np.linalg.norm(step))
+        if np.linalg.norm(step) < _SETTLED:
+            found = examine(likelihood, Optimum(params, terms, iteration, "maximum"))
+            return found if found.converged and found.value > stalled.value - 1e-9 else None
+    return None
 
 
 def with_covariance(likelihood: Likelihood, found: Maximum, covariance: Covariance) -> Estimate:
@@ -103,13 +130,16 @@ def with_covariance(likelihood: Likelihood, found: Maximum, covariance: Covarian
         assert covariance.sampling is not None
         variance, rows = found.score_squares, likelihood.rows
         scores = with_losses(rows, partial(likelihood.on(None).slope_scores, params))
+        bread = outside = inverse @ spread.T
         if covariance.kind in LEVERAGED:
             leverages = find_leverages(likelihood, params, found.boundary, covariance)
             variance, freedom = leverages.variance(rows, scores), leverages.freedom()
+        elif _is_lopsided(information):  # squared scores would lose the light rows to rounding
+            variance = covariance.sampling.variance(rows, lambda r: bread @ scores(r), len(spread))
+            outside = np.eye(len(params))
         elif rows.losses is not None or not isinstance(covariance.sampling, Independent):
             variance = covariance.sampling.variance(rows, scores, len(spread))
-        bread = inverse @ spread.T
-        root = sandwich(bread, variance, covariance)
+        root = sandwich(outside, variance, covariance)
     else:
         root = matrix_root(inverse)
     return Estimate(params, root, found.converged, found.iterations, found.boundary, bread, freedom)
