@@ -1,15 +1,15 @@
 """An odds-product model's rows as arrays in working coordinates: the fitted ones, or new ones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from relrisk._formulas.design import Design, new_reader
+from relrisk._formulas.design import Design, columns_of, new_reader
 from relrisk._formulas.outcome import Outcome
-from relrisk._formulas.treatment import Dose, Levels
+from relrisk._formulas.treatment import Dose, Levels, Treatment
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._numerics.basis import Basis, find_basis, gram_roots
 from relrisk._numerics.likelihood import Likelihood
@@ -17,6 +17,7 @@ from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.call import Call
 from relrisk._odds_product.design.identification import check_contrasts, check_population
 from relrisk._odds_product.design.spec import Spec, read_spec
+from relrisk._odds_product.design.subgroups import few_values, linked_factors, occurring, with_given
 from relrisk._records import record
 from relrisk._study.followup import Horizon
 from relrisk._study.losses.outcome import PartialOutcome
@@ -40,7 +41,7 @@ class Sample:
     basis: Basis
     counts: Array  # of people, by design and outcome
     # Where tables of effects are read by default; each is found when it is first needed.
-    typical: dict[Name, tuple[Label, ...]]  # each covariate's categories, or its median
+    typical: dict[Name, tuple[Label, ...]]  # each covariate's categories or median; and subgroups
     quartiles: dict[str, tuple[float, ...]]  # of each continuous dose
     call: Call | None = None  # None in a result that release 0.1.0 saved
 
@@ -102,7 +103,7 @@ class Sample:
         if selection.tables is None and self.selection.tables is not None:
             for name in self.covariates():
                 self.typical_values(name)
-            self.levels()
+            self.levels(), self.subgroups(1), self.subgroups(2)
         return replace(self, selection=selection)
 
     def is_orthonormal(self) -> bool:
@@ -137,12 +138,32 @@ class Sample:
             self.typical[name] = _typical(name, self.spec.designs, self.selection.parts("at="))
         return self.typical[name]
 
-    def predictor(self, n_designs: int = 2, own: bool = False) -> "Predictor":
-        """What new rows need, for the first designs, and for their `own` treatment if so asked."""
-        designs, treatment = self.spec.designs[:n_designs], self.spec.treatment
+    def subgroups(self, n_designs: int) -> list[tuple[list[Name], pd.DataFrame]]:
+        """Those that the effect's terms make of columns which the first designs use in no other
+        way: the columns, and a row for each subgroup with a column for each term."""
+        found, tables = [], self.selection.tables
+        for factors in linked_factors(self.spec.designs[:n_designs]):
+            expressions = [factor.expression for factor in factors]
+            if any(each.code in self.spec.effect.design.factors for each in expressions):
+                names = tuple(each.label for each in expressions)
+                if names not in self.typical and tables is not None:
+                    self.typical[names] = occurring(factors, tables)
+                if cells := self.typical.get(names):
+                    found.append((columns_of(expressions), pd.DataFrame(cells, columns=names)))
+        return found
+
+    def predictor(
+        self, n_designs: int = 2, own: bool = False, given: Collection[Name] = ()
+    ) -> "Predictor":
+        """What new rows need, for the first designs, and for their `own` treatment if so asked.
+
+        The rows have the values of the factors that are `given`, and need not have their columns.
+        """
+        designs = [with_given(design, given) for design in self.spec.designs[:n_designs]]
+        treatment = self.spec.treatment
         used = [factor.expression for design in designs for factor in design.factors.values()]
         return Predictor(
-            new_reader(used + treatment.expressions * own), self.spec, self.basis, n_designs, own
+            new_reader(used + treatment.expressions * own), designs, treatment, self.basis, own
         )
 
     def _quartiles(self, dose: Dose) -> tuple[float, ...]:
@@ -162,18 +183,16 @@ class Predictor:
     """The way from new rows to arrays."""
 
     reader: Reader
-    spec: Spec
+    designs: Sequence[Design]
+    treatment: Treatment
     basis: Basis
-    n_designs: int
     own: bool
 
     def rows(self, table: Table) -> Rows:
         known: dict[str, Array] = {}
-        designs = tuple(
-            design.build(table, known) for design in self.spec.designs[: self.n_designs]
-        )
+        designs = tuple(design.build(table, known) for design in self.designs)
         rows = Rows(self.basis.whiten(designs), np.zeros(len(table)))
-        treatment = self.spec.treatment
+        treatment = self.treatment
         if not self.own:
             return rows
         if treatment.is_dose:
@@ -236,9 +255,14 @@ def _count(rows: Rows) -> Array:
 
 
 def _typical(name: Name, designs: Sequence[Design], tables: Partitions) -> tuple[Label, ...]:
-    for factor in (factor for design in designs for factor in design.factors.values()):
-        if factor.levels and factor.expression.is_column and factor.expression.columns == (name,):
-            return factor.levels
+    """A number has its median, unless it modifies the effect and has only two values."""
+    for design in designs:
+        for factor in design.factors.values():
+            own = factor.expression.is_column and factor.expression.columns == (name,)
+            shown = own and (factor.levels or design is designs[0])
+            if shown and (values := few_values(factor, tables)):
+                return values
+    tables = tables.map(partial(measured, [name]))  # a term such as x.fillna(0) keeps its gaps
     kind = tables.scan(lambda table: table.columns[name].kind)[0]
     if kind == "numbers":
         values = tables.map(lambda table: (table.columns[name].values, table.count))

@@ -23,8 +23,11 @@ def curve_grids(result: Any, sample: Sample, alpha: float) -> list[Grid]:
         reference = short(to_raw(spline, spline.reference))
     title = f"Relative risks against {raw_name(spline)} = {reference}"
     at = pd.DataFrame(index=[0])
+    made = {name: cells for columns, cells in sample.subgroups(1) for name in columns}
     for name in sample.covariates(1):
-        values = pd.DataFrame({name: sample.typical_values(name)})
+        values = made[name] if name in made else pd.DataFrame({name: sample.typical_values(name)})
+        if set(values) <= set(at):
+            continue
         at = at.merge(values, how="cross").head(_MOST_CURVES + 1)
     if not len(at):  # some modifier, such as a date, has no typical value
         hint = Grid(title, [], [["Choose covariates with", "relative_risks(at=...)"]])

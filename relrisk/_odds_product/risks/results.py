@@ -17,7 +17,7 @@ from relrisk._inference.design_variance import Scores
 from relrisk._inference.estimate import Draws
 from relrisk._inference.leverage import find_leverages
 from relrisk._numerics.rows import Rows
-from relrisk._odds_product.design.covariate_grid import covariate_grid
+from relrisk._odds_product.design.covariate_grid import effect_grid
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.risks.averages import Averages
 from relrisk._odds_product.risks.cautions import subgroup_notes
@@ -64,7 +64,8 @@ class RiskResults(ResidualResults):
         ----------
         at : dict or DataFrame, optional
             Values of covariates: every combination of a dict's, or each row of a frame. One that
-            is left out takes each of its categories, or its median.
+            is left out takes each of its categories, or its median. A term of ``rr`` that makes
+            subgroups, such as a 0/1 column or ``I(age > 60)``, has a row for each.
         levels : list, or mapping by treatment, optional
             The levels or doses to show.
         doses : list of numbers, optional
@@ -287,7 +288,7 @@ class RiskResults(ResidualResults):
 
     def _grid(self, table: str, at: TableLike | None) -> pd.DataFrame:
         linear = self._sample.spec.difference == (table == "risk_differences")
-        return covariate_grid(self._sample, at, self._sample.covariates(1 if linear else 2))
+        return effect_grid(self._sample, at, 1 if linear else 2)
 
     def _effect_grids(self, alpha: float) -> list[Grid]:
         return (
@@ -360,8 +361,8 @@ class RiskResults(ResidualResults):
         sample = self._sample
         shown = sample.levels(levels)
         quantity = self._contrasts(scale, shown)
-        grid = covariate_grid(sample, at, sample.covariates(len(quantity.widths)))
-        rows = new_rows(sample.predictor(len(quantity.widths)), None, grid)[0]
+        grid = effect_grid(sample, at, len(quantity.widths))
+        rows = new_rows(sample.predictor(len(quantity.widths), given=set(grid)), None, grid)[0]
         index = crossed_index(shown.labels[shown.others], grid)
         if method is not None:
             check_choice("method", method, ("wald", "profile"))
@@ -435,9 +436,11 @@ class RiskResults(ResidualResults):
                 raise ValueError("This needs each row's own exposure, which two-phase rows lack.")
         averages = Averages(quantity, 1 if groups is None else len(groups))
         if averages.n_groups * len(quantity) > _MOST_AVERAGES:
+            within = f" in each of the {averages.n_groups:,} subgroups of by=" * (by is not None)
             raise ValueError(
-                f"by= makes {averages.n_groups:,} subgroups of {len(quantity)} levels; the limit "
-                f"is {_MOST_AVERAGES:,} in all. Group its values."
+                f"This asks for the risk at {len(quantity):,} levels{within}; the limit is "
+                f"{_MOST_AVERAGES:,} risks in all. Pick fewer with levels="
+                f"{', or group the values of by=' * (by is not None)}."
             )
         if data is None and self._fit.draws is None and estimate.scales is None:
             scores = self._row_scores()
