@@ -6,6 +6,7 @@ import copy
 import functools
 import importlib
 import types
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -28,6 +29,7 @@ from relrisk._formulas.operands import (
 from relrisk._formulas.syntax import display, spell, unspell
 from relrisk._formulas.syntax_tree import (
     PATSY,
+    attributes_of,
     calls_in,
     compiled,
     gap_calls,
@@ -46,12 +48,53 @@ from relrisk._tables.value_counts import refuse_numeric_text, tally
 from relrisk._typing import Array, Name, Namespace
 
 _GIVEN = vars(builtins) | {"np": np, "pd": pd} | PATSY
+_CONSTANTS = int | float | str | list | dict | set | np.generic | np.ndarray | pd.Series
 
 
 @record("module")
 @dataclass(frozen=True)
 class _Module:
     name: str
+
+    def restored(self) -> types.ModuleType:
+        return importlib.import_module(self.name)
+
+
+@record("settings")
+@dataclass(frozen=True, eq=False)
+class _Settings:
+    """What a formula reads of an object of the caller's, as of `options` in `options.cut`."""
+
+    attributes: dict[str, Any]
+
+    def restored(self) -> types.SimpleNamespace:
+        return types.SimpleNamespace(**self.attributes)
+
+
+@record("lookup")
+@dataclass(frozen=True, eq=False)
+class _Lookup:
+    """A mapping that has a value for every key, as a defaultdict or a Counter has."""
+
+    items: dict[Any, Any]
+    default: Any
+
+    def restored(self) -> defaultdict[Any, Any]:
+        return defaultdict(lambda: self.default, self.items)
+
+
+def _kept(value: Any, attributes: set[str] | None) -> Any:
+    """In a form that can be saved, and that later changes to the caller's own do not reach."""
+    if isinstance(value, types.ModuleType):
+        return _Module(value.__name__)
+    if isinstance(value, Counter) or isinstance(value, defaultdict) and value.default_factory:
+        return _Lookup(dict(value), copy.copy(value)[object()])
+    if isinstance(value, list | dict | set | np.ndarray | pd.Series):
+        return copy.deepcopy(value)
+    read = {name: getattr(value, name, None) for name in attributes or ()}
+    if read and all(isinstance(x, _CONSTANTS) or type(x) is tuple for x in read.values()):
+        return _Settings(copy.deepcopy(read))
+    return value
 
 
 @record("expression")
@@ -198,8 +241,8 @@ class Expression:
 
     def _namespace(self) -> dict[str, Any]:
         own = {each.name: each.value for each in self.borrowed}
-        modules = {n: importlib.import_module(v.name) for n, v in own.items() if type(v) is _Module}
-        return _GIVEN | own | modules
+        forms = _Module | _Settings | _Lookup
+        return _GIVEN | {n: v.restored() if isinstance(v, forms) else v for n, v in own.items()}
 
     def _run(self, table: Table, place: int | None = None, arguments: bool = False) -> Any:
         """The value of the code, of the call at `place`, or of that call's arguments."""
@@ -308,10 +351,7 @@ def read_expression(code: str, source: DataSource, names: Namespace) -> Expressi
                 "fit. Name the column alone, and put it in `data`."
             )
         if theirs and value is not _GIVEN.get(name):
-            module = isinstance(value, types.ModuleType)
-            if isinstance(value, list | dict | set | np.ndarray | pd.Series):
-                value = copy.deepcopy(value)  # so that a later change to it changes no prediction
-            borrowed[name] = Borrowed(name, _Module(value.__name__) if module else value)
+            borrowed[name] = Borrowed(name, _kept(value, attributes_of(identifier, inner)))
     if not columns:
         for identifier, use in names_in(inner):
             if use == "value":

@@ -86,7 +86,8 @@ def countable(value: Any) -> Any:
 
 
 def _is_integer(value: Any) -> bool:
-    return isinstance(value, int) or getattr(getattr(value, "dtype", None), "kind", "f") in "iu"
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    return isinstance(value, int) or kind in ("i", "u")
 
 
 def floating(value: Any) -> Any:

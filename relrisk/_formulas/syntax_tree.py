@@ -116,6 +116,14 @@ def names_in(code: str) -> tuple[tuple[str, str], ...]:
     return tuple((node.id, use) for node, use in _free_names(syntax_tree(code)))
 
 
+def attributes_of(name: str, code: str) -> set[str] | None:
+    """Those that the code reads of a name; None if it also uses the name as a whole."""
+    if any(own == name and use != "attribute" for own, use in names_in(code)):
+        return None
+    nodes = (node for node in ast.walk(syntax_tree(code)) if isinstance(node, ast.Attribute))
+    return {node.attr for node in nodes if getattr(node.value, "id", None) == name}
+
+
 @functools.lru_cache(maxsize=256)
 def operands(code: str) -> frozenset[str]:
     """The names that the code treats as numbers."""

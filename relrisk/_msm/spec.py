@@ -18,7 +18,8 @@ from relrisk._records import record
 from relrisk._study.options import RowOptions
 from relrisk._study.reading import read_study
 from relrisk._study.selection import Selection
-from relrisk._tables.columns import meaning, read_column
+from relrisk._tables.columns import read_column
+from relrisk._tables.labels import meanings
 from relrisk._tables.partitions import in_memory
 from relrisk._typing import Name, TableLike
 
@@ -169,9 +170,9 @@ def _as_indicator(variables: Variables, name: Name) -> None:
         return
     present = np.ones(len(column.values), bool) if column.missing is None else ~column.missing
     codes, labels = column.take(present).coded()
-    if {meaning(label) for label in labels[np.unique(codes)]} <= {0, 1}:
+    if set(meanings(labels[np.unique(codes)]).values()) <= {0, 1}:
         values = np.zeros(len(present), np.int64)
-        values[present] = column.take(present).recoded([0, 1], meaning)
+        values[present] = column.take(present).by_meaning([0, 1])
         series = pd.Series(pd.arrays.IntegerArray(values, ~present), variables.source.frame.index)
         variables.source.add(str(name), series, name)
 

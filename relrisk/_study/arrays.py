@@ -6,11 +6,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from relrisk._errors import warn
+from relrisk._tables.columns import read_column
 from relrisk._tables.data_source import aligned, as_frame, is_dask
 
 
 class Assembly:
-    def __init__(self, endog: Any) -> None:
+    def __init__(self, endog: Any, model: str) -> None:
+        if isinstance(endog, str):
+            raise ValueError(
+                f"{model}(...) takes arrays. For a formula and a table, call "
+                f"relrisk.{model}.from_formula({endog!r}, data), with any other arguments by name."
+            )
         if is_dask(endog):
             raise ValueError("Pass a Dask table to from_formula, not to the array constructor.")
         pandas = isinstance(endog, pd.Series | pd.DataFrame)
@@ -47,8 +54,32 @@ class Assembly:
             raise ValueError(f"{role} has the column {max(names, key=names.count)} twice.")
         return " + ".join([str(int(intercept)), *names])
 
+    def warn_of_no_constant(self, exog: ArrayLike | None, role: str, consequence: str) -> None:
+        """A design has a constant if some combination of its columns is one, as of dummies."""
+        if exog is None:
+            return
+        columns = [read_column(name, series) for name, series in self._split(exog, role)]
+        if not columns or any(each.kind != "numbers" for each in columns):
+            return  # categories are coded with a column for every level
+        if any(np.ptp(each.values[each.present]) == 0 for each in columns):
+            return
+        matrix = np.column_stack([each.values for each in columns]).astype(float)
+        matrix = matrix[np.all([each.present for each in columns] + [*np.isfinite(matrix.T)], 0)]
+        matrix /= np.abs(matrix).max(axis=0).clip(1e-300)
+        ones = np.ones(len(matrix))
+        if not np.allclose(matrix @ np.linalg.lstsq(matrix, ones, rcond=None)[0], ones):
+            warn(
+                f"{role} has no constant column, and none is added, so {consequence} wherever its "
+                f"columns are all 0. Unless you mean that, pass sm.add_constant({role})."
+            )
+
     def _split(self, values: Any, role: str) -> list[tuple[str, pd.Series]]:
         """Each column, with its name if it has one."""
+        if isinstance(values, str):
+            raise ValueError(
+                f"{role} must hold a value for each row, not the text {values!r}. To name columns "
+                "or terms, use from_formula."
+            )
         by_label = self._by_label and isinstance(values, pd.Series | pd.DataFrame)
         if hasattr(values, "columns"):
             columns = list(as_frame(values).items())

@@ -1,6 +1,7 @@
 """A sample as it was drawn, before `subset` and missing values took rows from it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from relrisk._errors import listing
+from relrisk._formulas.design import reader_of
+from relrisk._formulas.expressions import Expression
 from relrisk._inference.covariance import Covariance
 from relrisk._inference.design_variance import Sampling
 from relrisk._tables.data_source import DataSource
@@ -29,9 +32,11 @@ def label_names(source: DataSource, role: str, values: Any) -> tuple[Name, ...]:
     return () if values is None else tuple(source.add(role, x) for x in as_groupings(values))
 
 
-def drawn_reader(reader: Reader, present: Sequence[Name], carried: Sequence[Name]) -> Reader:
-    """A row was never in the sample if it lacks one of the `present` columns."""
-    return Reader(tuple(present), (), tuple(carried), counts=reader.counts, grouped=reader.grouped)
+def drawn_reader(reader: Reader, present: Sequence[Expression], carried: Sequence[Name]) -> Reader:
+    """A row was never in the sample if it has no value for one of the `present` expressions."""
+    own = reader_of(present)
+    carried = (*own.carried, *carried)
+    return replace(own, carried=carried, counts=reader.counts, grouped=reader.grouped)
 
 
 def labelled(drawn: Table, used: Table, names: Sequence[Name]) -> Table:

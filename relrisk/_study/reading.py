@@ -185,7 +185,8 @@ def _count_rows(
     if fractional:
         warn(
             "Some counts are not whole numbers. They are taken as numbers of people, so the "
-            "standard errors depend on their scale; for sampling weights, use weights=."
+            "standard errors depend on their scale. If they are sampling or matching weights, "
+            "pass them as weights= to BinaryOP, GOP, MonotoneOP, SplineOP or MSM."
         )
     census = Census(int(n_rows), int(n_missing), int(n_excluded), nobs, weight, bool(counted))
     return census, tables.only(list(counts[:, 0] > 0))

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import check_choice, listing, warn
-from relrisk._formulas.design import columns_of
 from relrisk._formulas.outcome import Outcome
 from relrisk._inference.covariance import Covariance
 from relrisk._inference.design_variance import NestedControls, StratifiedUnits
@@ -111,7 +110,7 @@ class CaseControlSample:
             in_memory(tables, "CaseControlSample"),
             label_names(source, "strata", self.strata),
         )
-        whole = drawn_reader(reader, columns_of(outcome.expressions), names)
+        whole = drawn_reader(reader, outcome.expressions, names)
         drawn = labelled(whole.read(in_memory(source.parts(whole.names), "This")), table, names)
         (stratum, labels), rows = (
             read_strata(self.strata, drawn, source),

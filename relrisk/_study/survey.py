@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import check_choice, listing, warn
-from relrisk._formulas.design import columns_of
+from relrisk._formulas.design import required_by
 from relrisk._formulas.outcome import Outcome
 from relrisk._inference.covariance import Covariance
 from relrisk._inference.design_variance import ReplicateWeights, StratifiedUnits
@@ -171,10 +171,10 @@ class Survey:
         strata, psu = (label_names(source, x, getattr(self, x)) for x in ("strata", "psu"))
         by_row = self.fpc is not None and not isinstance(self.fpc, Real | Mapping)
         fpc = source.add("fpc", self.fpc) if by_row else None  # type: ignore[arg-type]
-        measured = columns_of(outcome.expressions)
+        measured = required_by(outcome.expressions)
         signs = () if reader.weights is None else (reader.weights, *measured)
         carried = [*strata, *psu, *[fpc] * by_row, *(() if strata or psu else signs)]
-        drawn = drawn_reader(reader, measured * outcome.grouped, carried)
+        drawn = drawn_reader(reader, outcome.expressions * outcome.grouped, carried)
         columns = Columns(strata, psu, fpc, reader, drawn, signs)
         if isinstance(tables, InMemory):
             units = units_in_memory(columns, source, tables.part, (self.strata, self.psu))

@@ -140,10 +140,21 @@ def _bucket_gram(pieces: list[tuple[Array, Array]]) -> tuple[Array, int]:
 def hashed(column: Column) -> Array:
     """A 64-bit key for each label, the same in every partition."""
     codes, labels = column.coded()
-    if labels.dtype.kind == "f":  # a partition with a gap holds whole numbers as floats
-        integers = labels.astype(np.int64)
-        labels = np.where(integers == labels, integers, labels.view(np.int64))
-    return pd.util.hash_array(labels).take(codes)
+    return _hashes(labels).take(codes)
+
+
+def _hashes(labels: Array) -> Array:
+    """By value and not by dtype: a partition with a gap holds whole numbers as floats."""
+    if labels.dtype == object and pd.api.types.infer_dtype(labels) != "string":
+        keys = pd.util.hash_array(np.array([*map(str, labels)], object))
+        for kind, dtype, end in ((int, np.int64, 2**63), (float, float, np.inf)):
+            own = np.array([isinstance(x, kind) and abs(x) < end for x in labels], bool)
+            keys[own] = _hashes(labels[own].astype(dtype))
+        return keys
+    if labels.dtype.kind == "f":
+        exact = (labels == labels.round()) & (np.abs(labels) < 2**63)
+        labels = np.where(exact, np.where(exact, labels, 0).astype(np.int64), labels.view(np.int64))
+    return pd.util.hash_array(labels)
 
 
 @record("carried")

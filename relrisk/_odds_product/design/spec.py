@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from relrisk._formulas.advice import ESTIMATORS, Destination
 from relrisk._formulas.design import Design, code_design, columns_of, widest
 from relrisk._formulas.outcome import Outcome
 from relrisk._formulas.syntax import Terms, distinct
@@ -131,8 +132,10 @@ def read_spec(
 ) -> tuple[Spec, Selection]:
     """`formulas` holds the effect's ("rr" or "rd"), the nuisance and the propensity formulas."""
     variables = Variables(formula, data)
-    codes = variables.treatment("nuisance={}")
-    role = "rd" if "rd" in formulas else "rr"
+    role, combined = "rd" if "rd" in formulas else "rr", options.design is not None
+    codes = variables.treatment(
+        Destination("nuisance={}", coding.kind, role, formulas, ESTIMATORS * (not combined))
+    )
     terms = variables.terms(formulas[role], role)
     struck = strike(terms, _mentions(variables, codes, terms, coding.is_dose))
     blocks = {role: distinct(term for _, term in struck)}
@@ -147,7 +150,7 @@ def read_spec(
         variables.refuse_uses(terms, codes, block, what)
 
     study = read_study(variables, options, codes)
-    treatment, combined = study.treatment(coding, codes), options.design is not None
+    treatment = study.treatment(coding, codes)
     if combined and treatment.cells is None:
         raise ValueError(
             f"The exposure {treatment.name} has more than {MOST_DOSES} values, and the combined "

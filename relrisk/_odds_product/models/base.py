@@ -33,6 +33,13 @@ from relrisk._study.arrays import Assembly
 from relrisk._study.options import RowOptions
 from relrisk._typing import Array, Options, PerRow, Seed, TableLike
 
+_WITHOUT_CONSTANT = {
+    "rr": "the relative risk is held at 1",
+    "rd": "the risk difference is held at 0",
+    "nuisance": "the risks are held around one half",
+    "propensity": "the treatments are held equally likely",
+}
+
 
 class OddsProductModel(Model, GenericLikelihoodModel):
     """The base of the four models. It skips statsmodels' set-up, which would copy the designs."""
@@ -51,7 +58,7 @@ class OddsProductModel(Model, GenericLikelihoodModel):
     def _read_arrays(
         self, endog: ArrayLike, treatment: ArrayLike, exogs: Options, coding: Coding, **options: Any
     ) -> None:
-        table = Assembly(endog)
+        table = Assembly(endog, type(self).__name__)
         outcome = " + ".join(table.variables(endog, "endog", "y", ("cases", "noncases")))
         joint = ":".join(table.variables(treatment, "treatment", "z", ("z1", "z2")))
         pairs = zip(exogs.items(), "vxw", strict=True)
@@ -64,6 +71,8 @@ class OddsProductModel(Model, GenericLikelihoodModel):
             raise TypeError(f"{type(self).__name__} has no argument {listing(sorted(unknown))}.")
         formula, rows = f"{outcome} ~ {joint}", RowOptions.among({"missing": "raise"} | options)
         self._adopt(read_sample(formula, table.frame(), formulas, coding, rows), formula)
+        for role, exog in exogs.items():
+            table.warn_of_no_constant(exog, f"exog_{role}", _WITHOUT_CONSTANT[role])
 
     def fit(
         self,

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from relrisk._errors import listing, warn
+from relrisk._formulas.advice import Destination
 from relrisk._formulas.treatment import Treatment
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._formulas.variables import Variables
@@ -216,7 +217,7 @@ def mantel_haenszel(
     {'risk_ratio': 0.6353, 'risk_difference': -0.0033, 'odds_ratio': 0.6229}
     """
     options, variables = RowOptions.among(locals()), Variables(formula, data)
-    codes = variables.treatment("the columns of {} in strata=[...]")
+    codes = variables.treatment(Destination("strata={columns}", "binary"))
     study = read_study(variables, options, codes)
     outcome, selection = study.outcome, study.selection
     exposure = study.treatment(Coding("binary", reference), codes)
