@@ -19,9 +19,11 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from relrisk._errors import caller, listing
+from relrisk._errors import caller, listing, warn
 from relrisk._files import write_whole
+from relrisk._formulas.expressions import Expression
 from relrisk._records import TAGS, Borrowed
+from relrisk._study.selection import Selection
 from relrisk._typing import File, Namespace
 from relrisk._version import __version__
 
@@ -29,6 +31,7 @@ FORMAT_VERSION = 1
 _MANIFEST = "relrisk.json"
 # The frequencies that pandas 2.2 renamed.
 _FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+_LONGEST_SUMMARY = 21  # every fifth percentile; a longer one is likely to be the rows themselves
 _UFUNC_HOMES = ("numpy", "scipy.special")  # a ufunc does not always name its module
 
 
@@ -43,6 +46,7 @@ class _Absent(ValueError):
 class _Writer:
     def __init__(self) -> None:
         self.arrays: dict[int, tuple[str, np.ndarray]] = {}
+        self.records: list[object] = []
 
     def encode(self, value: Any) -> Any:
         if isinstance(value, np.datetime64 | np.timedelta64):
@@ -53,6 +57,7 @@ class _Writer:
         if value is None or isinstance(value, bool | int | str):
             return value
         if type(value) in TAGS:
+            self.records.append(value)
             if dataclasses.is_dataclass(value):
                 state = {
                     field.name: getattr(value, field.name) for field in dataclasses.fields(value)
@@ -243,11 +248,30 @@ class _Reader:
         )
 
 
+def _warn_of_row_values(records: list[object]) -> None:
+    """A term such as ``x.isin(x[case].unique())`` cannot predict without values of the rows."""
+    if any(isinstance(each, Selection) and each.tables is not None for each in records):
+        return
+    terms = dict.fromkeys(
+        each.name
+        for each in records
+        if isinstance(each, Expression)
+        and any(np.size(value) > _LONGEST_SUMMARY for value in each.summaries.values())
+    )
+    if terms:
+        warn(
+            f"The file has no rows, but it holds many values that {listing(terms)} took from them "
+            "and needs in order to predict. To keep those out of the file, compute the term as a "
+            "new column of the table, and name that column in the formula."
+        )
+
+
 def save(result: object, path: Any) -> None:
     """Write the whole file, or leave what was there."""
     writer = _Writer()
     manifest = {"format": "relrisk", "version": FORMAT_VERSION, "written_by": __version__}
     text = json.dumps(manifest | {"result": writer.encode(result)}, allow_nan=False)
+    _warn_of_row_values(writer.records)
 
     def write(file: IO[bytes]) -> None:
         with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:

@@ -108,7 +108,8 @@ class Selection:
         """With no more than the used columns of the used rows."""
         if remove_data or self.is_distributed:
             return Selection(self.census, None, None, attrition=self.attrition)
-        return replace(self, source=None, reader=None)
+        tables = self.tables and self.tables.map(Table.detached)
+        return replace(self, tables=tables, source=None, reader=None)
 
     def facts(self) -> list[tuple[str, str]]:
         census = self.census

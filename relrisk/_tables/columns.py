@@ -41,6 +41,13 @@ class Column:
         missing = missing if missing is not None and missing.any() else None
         return replace(self, values=self.values[..., index], missing=missing)
 
+    def detached(self) -> "Column":
+        """Without the labels that no row has, unless they are the steps of an ordered scale."""
+        if self.labels is None or self.kind == "ordered":
+            return self
+        used, codes = np.unique(self.values, return_inverse=True)
+        return replace(self, values=codes.astype(self.values.dtype), labels=self.labels[used])
+
     def series(self) -> pd.Series:
         """What an expression sees."""
         if self.labels is None:

@@ -94,7 +94,7 @@ def aligned(
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series):
-        if values.index.equals(index):
+        if len(values) == len(index) and values.index[needed].equals(index[needed]):
             return values
         if not labelled:
             raise ValueError(

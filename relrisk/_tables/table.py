@@ -48,6 +48,19 @@ class Table:
         positions = index if self.positions is None else self.positions[index]
         return replace(self, columns=columns, positions=positions, **arrays)
 
+    def detached(self) -> "Table":
+        """With no label that belongs only to rows which were left out."""
+        if self.positions is None:
+            return self
+        index = self.index
+        if index.name is not None or index.dtype.kind not in "iu":  # else mere row numbers
+            # The other rows keep their places, for arguments that are matched by position.
+            places = np.full(len(index), self.positions[0])
+            places[self.positions] = self.positions
+            index = index[places]
+        columns = {name: column.detached() for name, column in self.columns.items()}
+        return replace(self, columns=columns, index=index)
+
     def where(self, keep: Array) -> "Table":
         return self if keep.all() else self.take(np.flatnonzero(keep))
 
