@@ -1,6 +1,7 @@
 """Figures. Each function draws on a matplotlib `ax`, which it makes if need be, and returns it."""
 
 from relrisk.plot._checks import calibration, monotonicity
+from relrisk.plot._cumulative import cumulative_risks
 from relrisk.plot._curves import odds_products, relative_risks, risks
 from relrisk.plot._dose_response import dose_response
 from relrisk.plot._draws import estimates, posterior, trace
@@ -12,6 +13,7 @@ from relrisk.plot._weighting import balance, weights
 __all__ = [
     "balance",
     "calibration",
+    "cumulative_risks",
     "dose_response",
     "estimates",
     "forest",

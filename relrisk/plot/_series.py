@@ -13,7 +13,7 @@ from relrisk.plot._canvas import Axes, Style, canvas, legend, name_axes, panels,
 Key = tuple[Label, ...]
 YAxis = Callable[[Axes, Array], None]  # sets the scale and the range, for estimates and limits
 
-_MOST_IN_ONE = 6
+MOST_IN_ONE = 6
 
 
 class Series(NamedTuple):
@@ -35,7 +35,7 @@ class Curves:
     def draw(self, ax: Axes, y_axis: YAxis, x_name: Label, y_name: str, title: str = "") -> Axes:
         values = np.hstack([each.values for each in self.series])
         split = "group" if len(self._distinct("group")) > 1 else "line"
-        if ax is not None or len(self.series) <= _MOST_IN_ONE:
+        if ax is not None or len(self.series) <= MOST_IN_ONE:
             with canvas(ax) as ax:
                 y_axis(ax, values)
                 legend(ax, *self._plot(ax, self.series, None))
