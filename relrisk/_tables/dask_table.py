@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -95,6 +95,26 @@ class PartitionedRows:
             return self
         found = parts.scan(partial(_distinct, _MOST_KEPT // len(parts.pieces)))
         return self if any(each is None for each in found) else joined(found).collapsed()
+
+    def scaled(self, factor: Callable[[Rows], Array]) -> "PartitionedRows":
+        """As for rows in memory, but `factor` is a function of a partition."""
+        rows = self.map(lambda part: replace(part, weight=part.weights * factor(part)))
+        return rows if self.losses is None else cast(Any, self.losses.refit(cast(Rows, rows)))
+
+    def reweighted(self, factor: Callable[[Rows], Array]) -> "PartitionedRows":
+        def kept(part: Rows) -> Rows:
+            return replace(part, cluster=None).take(np.flatnonzero(factor(part)))
+
+        rows = self.scaled(factor).map(kept)
+        sizes = self.parts.scan(lambda part: np.count_nonzero(factor(part)))
+        return replace(rows, parts=rows.parts.only([size > 0 for size in sizes]), n_rows=sum(sizes))
+
+    resampled = reweighted
+
+    def grams_where(self, factor: Callable[[Rows], Array]) -> Totals:
+        return self.total(
+            lambda block: tuple(x * (factor(block) != 0) @ x.T for x in block.designs)
+        )
 
     def thinned(self) -> "PartitionedRows | None":
         return self._thinned
