@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from scipy import special
 from relrisk._inference.confinement import Regressors
 from relrisk._inference.covariance import LEVERAGED, Covariance, invert, matrix_root
 from relrisk._inference.design_variance import Independent
-from relrisk._numerics.basis import orthonormalize, triangle
+from relrisk._numerics.basis import gram_roots, orthonormalize
+from relrisk._numerics.blocks import inner
+from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import COHORT, Rows, with_losses
 from relrisk._odds_product.risks.results import RiskResults
 from relrisk._results.interface import design_freedom, fit_of, sample_of
@@ -19,7 +22,7 @@ from relrisk._results.results import Results
 from relrisk._results.summary import Grid, Summarized, Summary, frame_grid, number
 from relrisk._results.uncertainty import Normal
 from relrisk._tables.data_source import DataSource
-from relrisk._typing import Array
+from relrisk._typing import Array, Totals
 
 PEERS = {
     "Poisson": ("Poisson", "Log", "log risk ratio"),
@@ -147,6 +150,7 @@ def compare(result: Results) -> Comparison:
     )
 
 
+@progress("Fitting the GLMs")
 def fit_peers(result: Results, names: Iterable[str] = PEERS) -> tuple[dict[str, Peer], Rows]:
     """The GLMs, whose columns are those of the model's `exog`; and their rows."""
     if not isinstance(result, RiskResults):
@@ -157,23 +161,27 @@ def fit_peers(result: Results, names: Iterable[str] = PEERS) -> tuple[dict[str, 
     sample.selection.table("compare")
     if covariance.sampling is None:  # of a posterior
         covariance = Covariance("HC0", Independent())
-    design, rows = sample.glm_design(), sample.rows
+    rows = replace(sample.rows, designs=(sample.glm_design().T,))
     if rows.kind is not None:
         if not (cohort := rows.kind == COHORT).any():
             raise ValueError("compare needs cohort rows: on the others, a GLM gives no risks.")
-        design = np.where(cohort[:, None], design, 0)
+        rows.designs[0][:, ~cohort] = 0
         rows = replace(rows, weight=rows.weights * cohort)
     # Orthonormal columns spare the GLMs any trouble with units.
-    shares = rows.weights / rows.weights.sum()
-    whitener, back = orthonormalize(triangle(design * np.sqrt(shares)[:, None]))
+    (root,), weight = gram_roots(rows)
+    whitener, back = orthonormalize(root / np.sqrt(weight))
     aliased = np.abs((whitener.T @ back).diagonal() - 1) > 1e-6
-    rows = replace(rows, designs=(whitener @ design.T,))
+    rows = replace(rows, designs=(whitener @ rows.designs[0],))
     with np.errstate(all="ignore"):
         peers = {name: _fit_peer(name, rows, whitener.T, covariance) for name in names}
     peers = {
         name: replace(p, std_err=np.where(aliased, np.nan, p.std_err)) for name, p in peers.items()
     }
-    return peers, rows.take(np.flatnonzero(rows.weights))
+    return peers, _weighty(rows)
+
+
+def _weighty(rows: Rows) -> Rows:
+    return rows if rows.weights.all() else rows.take(np.flatnonzero(rows.weights))
 
 
 def peer_risks(
@@ -195,80 +203,90 @@ def peer_risks(
         return back(np.array([values, *Normal(values, errors, df).limits(alpha)]))
 
 
-def _irls(model: Any, start: Array | None) -> tuple[Array, Array, bool]:
-    """The steps of ``GLM.fit``: coefficients, risks, and whether the deviance has settled.
+def _irls(law: Any, rows: Rows, start: Array | None) -> tuple[Array, bool]:
+    """The steps of ``GLM.fit``: the coefficients, and whether the deviance has settled.
 
-    That method warns of troubles which are rows in our table, and to filter its warnings would be
-    to change the filters of every other thread.
+    That method keeps many copies of the design. It also warns of troubles which are rows in our
+    table, and to filter its warnings would be to change the filters of every other thread.
     """
-    law, outcome, design, weights = model.family, model.endog, model.exog, model.freq_weights
-    risks = law.starting_mu(outcome) if start is None else law.fitted(design @ start)
-    predictor = law.predict(risks)
-    deviance = law.deviance(outcome, risks, freq_weights=weights)
-    for _ in range(100):
-        root = np.sqrt(weights * law.weights(risks))
-        working = np.asarray_chkfinite(
-            root * (predictor + law.link.deriv(risks) * (outcome - risks))
-        )
-        params = np.linalg.lstsq(design * root[:, None], working, rcond=-1)[0]
-        predictor = design @ params
-        risks, previous = law.fitted(predictor), deviance
-        deviance = law.deviance(outcome, risks, freq_weights=weights)
-        if abs(deviance - previous) <= 1e-10:
-            return params, risks, True
-    return params, risks, False
+    n_columns = len(rows.designs[0])
+    mean = np.average(rows.outcome, weights=rows.weights)
+
+    def work(params: Array | None, block: Rows) -> Totals:
+        design, outcome = block.designs[0], block.outcome
+        if params is None:  # statsmodels starts from risks, and not from coefficients
+            risks = (outcome + (mean if type(law).__name__ == "Poisson" else 0.5)) / 2
+        else:
+            risks = law.fitted(params @ design)
+        working = law.link.deriv(risks) * (outcome - risks)
+        working += law.predict(risks) if params is None else 0
+        weighted = design * block.weigh(law.weights(risks))
+        deviance = law.deviance(outcome, risks, freq_weights=block.weights)
+        return deviance, inner(weighted, design), weighted @ working
+
+    params, previous = start, np.inf
+    for _ in range(101):
+        deviance, gram, pull = rows.total(partial(work, params), 2 * n_columns)
+        if params is not None and abs(deviance - previous) <= 1e-10 + 1e-14 * abs(deviance):
+            return params, True
+        step = np.linalg.lstsq(*map(np.asarray_chkfinite, (gram, pull)), rcond=-1)[0]
+        params, previous = step if params is None else params + step, deviance
+    assert params is not None
+    return params, False
+
+
+def _residuals(law: Any, params: Array, rows: Rows) -> tuple[Array, Array]:
+    """Each row's score and observed information, by its linear predictor."""
+    risks = law.fitted(params @ rows.designs[0])
+    variance, slope = law.variance(risks), law.link.deriv(risks)
+    score = (rows.outcome - risks) / (variance * slope)
+    bend = law.link.deriv2(risks) / slope + law.variance.deriv(risks) / variance
+    return score, law.weights(risks) + score * bend / slope
+
+
+def _derivatives(law: Any, params: Array, rows: Rows) -> Totals:
+    design, (score, information) = rows.designs[0], map(rows.weigh, _residuals(law, params, rows))
+    return design @ score, inner(design * information, design)
+
+
+def _scores(law: Any, params: Array, rows: Rows) -> Array:
+    return rows.designs[0] * rows.if_seen(_residuals(law, params, rows)[0])
 
 
 def _fit_peer(name: str, rows: Rows, to_named: Array, covariance: Covariance) -> Peer:
     from statsmodels.genmod import families
-    from statsmodels.genmod.generalized_linear_model import GLM
 
     family, link, _ = PEERS[name]
     law = getattr(families, family)(getattr(families.links, link)())
-    weights, design = rows.if_seen(rows.weights), rows.designs[0][:, rows.weights > 0]
-    used, rank = replace(rows, weight=weights).take(np.flatnonzero(weights)), to_named.shape[1]
+    known = replace(rows, weight=rows.if_seen(rows.weights), seen=None, losses=None)
+    used, shown, rank = _weighty(known).merged, rows.weights > 0, to_named.shape[1]
     nothing, shares = np.full(len(to_named), np.nan), used.weights / used.weights.sum()
     failure = Peer(
-        nothing, nothing, np.full(design.shape[1], np.nan), rank, "broke down before converging"
+        nothing, nothing, np.full(shown.sum(), np.nan), rank, "broke down before converging"
     )
-    law.safe_links = [type(law.link)]  # or GLM would warn that a log-binomial risk can pass 1
-    model = GLM(used.outcome, used.designs[0].T, law, freq_weights=used.weights)
     # The overall risk is a second chance, since statsmodels' own start can have risks above 1.
     for start in (None, used.designs[0] @ shares * law.link(shares @ used.outcome)):
         try:
-            params, risks, stopped = _irls(model, start)
+            params, stopped = _irls(law, used, start)
         except (ValueError, np.linalg.LinAlgError):
             continue
-        if rows.seen is not None:  # those whose outcome is lost have a risk too
-            risks = law.fitted(params @ design)
+        risks = law.fitted(params @ rows.designs[0])[shown]
         if name == "log-binomial" and not risks.max() < 1 - 1e-8:
             trouble = "did not converge: its risks reach or pass 1"
             failure = replace(failure, risks=risks, trouble=trouble)
             continue
-
-        def scores(block: Rows, params: Array = params) -> Array:
-            mean = law.fitted(params @ block.designs[0])
-            scale = law.variance(mean) * law.link.deriv(mean)
-            return block.designs[0] * block.if_seen((block.outcome - mean) / scale)
-
-        bread = to_named @ invert(-model.hessian(params))
-        root = bread @ matrix_root(covariance.variance(rows, with_losses(rows, scores)))
+        score, information = used.total(partial(_derivatives, law, params), 2 * rank)
+        bread = to_named @ invert(information)
+        scores = with_losses(rows, partial(_scores, law, params))
+        root = bread @ matrix_root(covariance.variance(rows, scores, rank))
         for each in covariance.confined(Regressors(rows, lambda x: x.designs[0], rank), rank):
             root[each.involves(to_named)] = np.nan
         std_err = np.linalg.norm(root, axis=1)
         # IRLS stops when the deviance does, which it also does on the way to infinity.
-        settled = ~(np.abs(bread @ model.score(params)) >= 1e-2 * std_err)
-        settled &= np.isfinite(bread).all()
+        settled = ~(np.abs(bread @ score) >= 1e-2 * std_err) & np.isfinite(bread).all()
         trouble = "" if stopped and settled.all() else "did not converge"
         errors = np.where(settled, std_err, np.nan)
-        return Peer(
-            to_named @ params,
-            errors,
-            risks,
-            rank,
-            trouble,
-            None if trouble else root,
-        )
+        return Peer(to_named @ params, errors, risks, rank, trouble, None if trouble else root)
     return failure
 
 
