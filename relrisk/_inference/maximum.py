@@ -13,7 +13,7 @@ from relrisk._inference.estimate import Boundary, Estimate
 from relrisk._inference.freedom import Freedom, Satterthwaite
 from relrisk._inference.leverage import find_leverages
 from relrisk._inference.starts import default_starts, other_starts
-from relrisk._numerics.likelihood import Likelihood, Want
+from relrisk._numerics.likelihood import Likelihood, Terms, Want
 from relrisk._numerics.newton import MAXITER, Optimum, maximize, solve_definite
 from relrisk._numerics.rows import MANY_ROWS, Rows, with_losses
 from relrisk._typing import Array
@@ -84,6 +84,10 @@ def find_maximum(
     # Passes over many rows are dear, and `examine` makes the last of them anyway.
     few = isinstance(likelihood.rows, Rows) and len(likelihood.rows) < MANY_ROWS
     first, *others = default_starts(likelihood) if start is None else [start]
+    if start is None and not few and not others and maxiter > 0:  # that start is as good as found
+        examined = examine(likelihood, Optimum(first, Terms(np.nan), 1, "maximum"))
+        if examined.converged:
+            return examined
     enough = 1e-7 if few else _NEAR
     found = maximize(likelihood, first, maxiter, enough=enough)
     if start is None and few and found.status != "limit":
