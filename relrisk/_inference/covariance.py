@@ -73,12 +73,13 @@ class Covariance:
 
 
 def matrix_root(covariance: Array) -> Array:
-    if not np.isfinite(covariance).all():
-        return np.full_like(covariance, np.nan)
+    """Of one matrix, or of each in a stack; NaN for one that is not finite."""
+    finite = np.isfinite(covariance).all(axis=(-2, -1), keepdims=True)
+    covariance = np.where(finite, covariance, 0)
     # By way of the correlations, so that a small variance keeps its digits beside a large one.
-    scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))[:, None]
-    sizes, axes = np.linalg.eigh(covariance / scale / scale.T)
-    return scale * axes * np.sqrt(np.maximum(sizes, 0))
+    scale = np.sqrt(np.maximum(covariance.diagonal(0, -2, -1), 1e-300))[..., None]
+    sizes, axes = np.linalg.eigh(covariance / scale / scale.swapaxes(-2, -1))
+    return np.where(finite, scale * axes * np.sqrt(np.maximum(sizes, 0))[..., None, :], np.nan)
 
 
 def invert(information: Array, boundary: Boundary | None = None) -> Array:

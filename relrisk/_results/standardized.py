@@ -79,22 +79,16 @@ def standardized(
 ) -> Standardized:
     """`risks` has each subgroup's levels in turn. Each table states the facts in `about`."""
     subgroups = pd.DataFrame(index=range(1)) if groups is None else groups.to_frame(index=False)
-    places = np.arange(len(risks.values)).reshape(-1, len(levels)).T
-    others = np.delete(np.arange(len(levels)), reference)
-    own, base = places[others].ravel(), np.tile(places[reference], len(others))
-
-    def logit(p: Array) -> Array:
-        return np.log(p / (1 - p))[..., places.ravel()]
-
+    others, n_groups = np.delete(np.arange(len(levels)), reference), len(subgroups)
     index = crossed_index(levels[others], subgroups)
-    ratios = risks.of(lambda p: np.log(p[..., own] / p[..., base]))
+    ratios = risks.of(lambda p: np.log(p[..., others] / p[..., [reference]]), n_groups)
+    differences = risks.of(lambda p: p[..., others] - p[..., [reference]], n_groups)
     # A risk that has run to 0 adds no variance to a difference, but it is far from certain.
-    differences = risks.of(lambda p: p[..., own] - p[..., base]).without(np.isnan(ratios.errors))
-    table = effect_table(risks.of(logit), crossed_index(levels, subgroups), "risk", alpha)
+    differences = differences.without(np.isnan(ratios.errors))
+    logits = risks.of(lambda p: np.log(p / (1 - p)), n_groups)
+    table = effect_table(logits, crossed_index(levels, subgroups), "risk", alpha)
     # A weighted estimate may reach 0 or 1, or pass them, and so have no logit.
-    plain = effect_table(
-        risks.of(lambda p: p[..., places.ravel()]), table.index, "linear", alpha, False
-    )
+    plain = effect_table(risks.of(np.asarray, n_groups), table.index, "linear", alpha, False)
     outside = np.abs(plain["estimate"].to_numpy() - 0.5) >= 0.5
     table.iloc[outside] = plain.iloc[outside]
     against = about | {"reference": levels[reference]}

@@ -124,19 +124,35 @@ class Joint:
     root: Array | None = None
     sampled: Sampled | None = None
 
-    def of(self, function: Callable[[Array], Array]) -> Uncertain:
-        """An analytic function, which works along the last axis."""
+    def of(self, within: Callable[[Array], Array], n_groups: int = 1) -> Uncertain:
+        """An analytic function, which works along the last axis.
+
+        With `n_groups`, it is applied to each of that many equal runs of the estimates, and the
+        runs vary fastest in the result.
+        """
+        grouped = self.values.reshape(n_groups, -1)
+
+        def function(flat: Array) -> Array:
+            found = within(flat.reshape(*flat.shape[:-1], *grouped.shape))
+            return found.swapaxes(-2, -1).reshape(*flat.shape[:-1], -1)
+
+        def chained(lines: Array) -> Array:
+            found = jacobian @ lines.reshape(*grouped.shape, lines.shape[1])
+            return np.concatenate(list(found.swapaxes(0, 1)) or [lines[:0]])
+
         with np.errstate(all="ignore"):
             # The complex step gives the derivative to rounding, with nothing to cancel.
-            steps = 1e-30 * np.fmax(np.abs(self.values), 1e-200)
-            jacobian = function(self.values + 1j * np.diag(steps)).imag.T / steps
+            steps = 1e-30 * np.fmax(np.abs(grouped), 1e-200)
+            moved = within(grouped + 1j * np.eye(grouped.shape[1])[:, None] * steps)
+            jacobian = moved.imag.transpose(1, 2, 0) / steps[:, None]
             values = function(self.values)
-            estimate, gradients = self.estimate, jacobian @ self.gradients
+            estimate, gradients = self.estimate, chained(self.gradients)
             spoiled = estimate.spoiled(gradients) | ~np.isfinite(values)
             if self.sampled is not None:
                 centre = None if self.sampled.centre is None else values
                 return Sampled(function(self.sampled.draws), centre).without(spoiled)
-            root = jacobian @ self.root
+            assert self.root is not None
+            root = chained(self.root)
             if estimate.scales is not None:  # each replicate goes through the function itself
                 replicated = function(estimate.replicated(self.values, self.root))
                 whole = np.isfinite(replicated).all(axis=0)

@@ -7,8 +7,9 @@ import numpy as np
 from relrisk._inference.covariance import Covariance, matrix_root
 from relrisk._inference.design_variance import Scores
 from relrisk._inference.estimate import Estimate
+from relrisk._inference.subgroup_variance import subgroup_variances
 from relrisk._numerics.likelihood import chain_rows, chain_total
-from relrisk._numerics.rows import CASE_CONTROL, Rows, group_totals, with_losses
+from relrisk._numerics.rows import CASE_CONTROL, Rows, group_totals
 from relrisk._odds_product.risks.quantities import Quantity
 from relrisk._typing import Array, Totals
 
@@ -63,34 +64,32 @@ class Averages:
     ) -> tuple[Array, Array, Array]:
         """The means over the fitted rows, their gradients, and the root of their covariance.
 
-        A row moves a mean through the estimate, and through its own covariates.
+        A row moves a mean through the estimate, and through its own covariates. The root holds
+        within each subgroup, and says nothing of the covariance between two.
         """
         params, n_groups = estimate.params, self.n_groups
         means, gradients, sizes = self.with_gradients(params, rows)
-        centres = means.reshape(n_groups, -1).T
+        centres, carried = means.reshape(n_groups, -1).T, self.quantity.needs_outcome
+        # CR2 corrects the scores alone, and a mean of covariates needs the factor G/(G − 1).
+        gain = np.sqrt(1 + 1 / covariance.df) if covariance.kind == "CR2" else 1
 
         def own(block: Rows) -> Array:
             group = np.zeros(1, int) if block.group is None else block.group
             values = (self.quantity.evaluate(params, block)[0] - centres[:, group]) / sizes[group]
             values = values if block.kind is None else values * (block.kind != CASE_CONTROL)
-            values = block.if_seen(values) if self.quantity.needs_outcome else values
-            if block.group is None:
-                return values
-            return (values * (np.arange(n_groups)[:, None, None] == group)).reshape(len(means), -1)
+            return gain * (block.if_seen(values) if carried else values)
 
         assert covariance.sampling is not None
-        width = self._width + len(means)
         if estimate.bread is None:  # under the model, the two are uncorrelated
-            covariates = matrix_root(covariance.sampling.variance(rows, own, width))
-            return means, gradients, np.hstack([gradients @ estimate.root, covariates])
-        through = gradients @ estimate.bread
-        # CR2 corrects the scores alone, and a mean of covariates needs the factor G/(G − 1).
-        gain = np.sqrt(1 + 1 / covariance.df) if covariance.kind == "CR2" else 1
-        mean = with_losses(rows, own) if self.quantity.needs_outcome else own
-        variance = covariance.sampling.variance(
-            rows, lambda b: through @ scores(b) + gain * mean(b), width
-        )
-        return means, gradients, matrix_root(covariance.factor * variance)
+            scores, through, factor = _no_scores, np.zeros((len(means), 1)), 1.0
+        else:
+            through, factor = gradients @ estimate.bread, covariance.factor
+        through = through.reshape(n_groups, len(centres), -1)
+        variances = subgroup_variances(covariance.sampling, rows, scores, own, through, carried)
+        root = matrix_root(factor * variances).reshape(len(means), -1)
+        if estimate.bread is None:
+            root = np.hstack([gradients @ estimate.root, root])
+        return means, gradients, root
 
     @property
     def _width(self) -> int:
@@ -106,3 +105,7 @@ class Averages:
         if rows.group is None:
             return np.append(weights.sum(), values @ weights)[None]
         return group_totals(np.vstack([weights, values * weights]), rows.group, self.n_groups).T
+
+
+def _no_scores(rows: Rows) -> Array:
+    return np.zeros((1, len(rows)))

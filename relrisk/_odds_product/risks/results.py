@@ -41,7 +41,7 @@ from relrisk._tables.data_source import as_frame, is_dask
 from relrisk._typing import Array, Chosen, PerRow, TableLike
 
 _MOST_DRAWS = 4_000  # of a posterior, for work that visits every row
-_MOST_AVERAGES = 5_000
+_MOST_AVERAGES = 5_000  # that are held together: a subgroup's, or all of a draw's or a replicate's
 
 
 class RiskResults(ResidualResults):
@@ -435,14 +435,16 @@ class RiskResults(ResidualResults):
             if own and rows.kind is not None and rows.level is not None and rows.level.min() < 0:
                 raise ValueError("This needs each row's own exposure, which two-phase rows lack.")
         averages = Averages(quantity, 1 if groups is None else len(groups))
-        if averages.n_groups * len(quantity) > _MOST_AVERAGES:
-            within = f" in each of the {averages.n_groups:,} subgroups of by=" * (by is not None)
+        replicated = self._fit.draws is not None or estimate.scales is not None
+        n_held = averages.n_groups if replicated else 1
+        if n_held * len(quantity) > _MOST_AVERAGES:
+            within = f" in each of the {n_held:,} subgroups of by=" * (n_held > 1)
             raise ValueError(
                 f"This asks for the risk at {len(quantity):,} levels{within}; the limit is "
                 f"{_MOST_AVERAGES:,} risks in all. Pick fewer with levels="
                 f"{', or group the values of by=' * (by is not None)}."
             )
-        if data is None and self._fit.draws is None and estimate.scales is None:
+        if data is None and not replicated:
             scores = self._row_scores()
             if covariance.kind in LEVERAGED:
                 leverages = find_leverages(
