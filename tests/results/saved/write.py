@@ -39,6 +39,8 @@ def results():
     splines = "bs(age, df=4) + np.log(age) + C(sex, Treatment('male'))"
     curved = "cr(age, df=3, constraints='center') + standardize(x) + I(x > x.mean())"
     survey = relrisk.Survey(weights="w", strata="sex", psu="site")
+    replicates = np.transpose([data["w"] * (data["site"] % 4 != i) * 4 / 3 for i in range(4)])
+    replicated = relrisk.Survey("w", replicates=replicates, kind="JK1")
     nested = relrisk.CaseControlSample(cohort_size=2000)
     empty = data.assign(y=data["y"] * data["z"])
     bcg = binary("cases + noncases ~ vaccinated", relrisk.datasets.bcg(), nuisance="C(trial)")
@@ -51,6 +53,11 @@ def results():
             "y ~ z", data, design="design", nuisance="x"
         ).fit(),
         "survey": binary("y ~ z", data, rd="special.expit(x)", sampling=survey).fit(),
+        "corrected": plain.fit("CR2", {"groups": "site"}),
+        "jackknife": plain.fit("jackknife", {"groups": "site"}),
+        "two-way": plain.fit("cluster", {"groups": ["site", "age"]}),
+        "one-cluster": plain.fit("CR2", {"groups": data["site"].where(data["z"] == 0, -1)}),
+        "replicates": binary("y ~ z", data, nuisance="x", sampling=replicated).fit(),
         "diverging": binary("y ~ z", empty).fit(),
         "firth": plain.fit_firth(),
         "robust": plain.fit_dr(),
