@@ -239,9 +239,8 @@ def repeat(runner, label, setting, n_runs, work=attempt):
 def designs(runner):
     """How often `fit`, `fit_firth` and `fit_dr` warn, in that order."""
     cases = {
-        "Right model, n = 1,000": (right, 1000, 500),
-        "Logistic trial, n = 1,000": (logistic, 1000, 200),
-        "Logistic trial, n = 2,000": (logistic, 2000, 50),
+        "Right model, n = 1,000": (right, 1000, 400),
+        "Logistic trial, n = 1,000": (logistic, 1000, 100),
     }
 
     def cell(label, design, truth, n, n_runs):
@@ -265,7 +264,7 @@ def rates(runner, settings, n_runs):
             ]
             yield [label, f"{len(warned):,}", f"{np.mean(warned):.1%}", *shares]
 
-    print_table(["Setting", "Runs", "Warned", *(f"`{row}`" for row in ROWS)], list(lines()))
+    print_table(["Setting", "Runs", "Warned", *(f"`{row}`" for row in ROWS)], lines())
 
 
 def advice(runner):
@@ -276,9 +275,7 @@ def advice(runner):
     }
     lines = []
     for label, call in truths.items():
-        found = [
-            " ".join(t["advice"].iloc[1:]) for _, t in repeat(runner, label, WRONG[label], 100)
-        ]
+        found = [" ".join(t["advice"].iloc[1:]) for _, t in repeat(runner, label, WRONG[label], 50)]
         lines.append([label, f"{np.mean([call in text for text in found]):.0%}"])
     print_table(["Truth", "Exactly the right model"], lines)
 
@@ -322,8 +319,8 @@ def cost(runner):
 if __name__ == "__main__":
     studies = {
         "designs": designs,
-        "sizes": partial(rates, settings=RIGHT, n_runs=300),
-        "alarms": partial(rates, settings=WRONG, n_runs=100),
+        "sizes": partial(rates, settings=RIGHT, n_runs=200),
+        "alarms": partial(rates, settings=WRONG, n_runs=50),
         "advice": advice,
         "cost": cost,
     }

@@ -1,6 +1,7 @@
 """The command line, and tables in Markdown."""
 
 import argparse
+import itertools
 import time
 import zlib
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ class Runner:
 
 
 def print_table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("|", " | ".join(map(str, row)), "|", flush=True)
     print()
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from relrisk._formulas.dose_spline import MOST_KNOTS, Spline
 from relrisk._formulas.syntax import as_typed, parse_terms
 from relrisk._formulas.syntax_tree import split_contrast
-from relrisk._inference.covariance import Covariance
+from relrisk._inference.covariance import LEVERAGED, Covariance
 from relrisk._odds_product.checks.enlargement import EFFECT, NUISANCE, Candidate
 from relrisk._odds_product.design.call import Call, keywords
 from relrisk._odds_product.design.sample import Sample
@@ -31,6 +31,8 @@ class Advice:
         text += " This estimates the effect in the whole population without assuming that they do."
         kept = ("cov_type", "cov_kwds") if self.covariance.is_sandwich else ()
         arguments = {name: code for name, code in self.arguments.items() if name in kept}
+        if self.covariance.kind in LEVERAGED:  # the nearest that needs no likelihood
+            arguments["cov_type"] = '"jackknife"' if self.covariance.is_clustered else '"HC1"'
         call, model = self._call(), ""
         if self.sample.spec.treatment.cells is None and (self.bent or self.still_fails):
             call, model = self._curve()

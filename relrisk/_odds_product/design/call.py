@@ -1,10 +1,12 @@
 """The call that made a model, as text, so that advice can offer it again with a change."""
 
+import datetime
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, is_dataclass
 
 import numpy as np
+import pandas as pd
 
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._records import record
@@ -59,6 +61,8 @@ def given(options: object) -> dict[str, str]:
 
 def written(value: object, name: str) -> str:
     """Python for an argument. A Series or an array has no text, so its `name` stands for it."""
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return f'pd.Timedelta("{pd.Timedelta(value)}")'
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False)

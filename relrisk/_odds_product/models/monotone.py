@@ -106,10 +106,10 @@ class MonotoneOP(CohortModel):
         Examples
         --------
         >>> result = relrisk.MonotoneOP.from_formula(
-        ...     "died ~ class", titanic, rr="sex", nuisance="sex*age",
-        ...     scores={"1st": 0, "2nd": 1, "3rd": 2},
+        ...     "relapse ~ stage", relrisk.datasets.wilms(),
+        ...     rr="unfavourable", nuisance="unfavourable + age_months",
         ... ).fit()
         >>> list(result.params.index[:2])
-        ['class', 'class:sex[T.male]']
+        ['stage', 'stage:unfavourable']
         """
         return cls._from_formula(Coding("doses", reference, bounds, scores), locals())

@@ -119,7 +119,8 @@ class SplineOP(CohortModel):
         Examples
         --------
         >>> result = relrisk.SplineOP.from_formula(
-        ...     "relapse ~ age_months", relrisk.datasets.wilms(), nuisance="unfavourable"
+        ...     "relapse ~ age_months", relrisk.datasets.wilms(),
+        ...     rr="unfavourable", nuisance="unfavourable",
         ... ).fit()
         >>> bool(result.nonlinearity()["pvalue"] < 0.01)
         True

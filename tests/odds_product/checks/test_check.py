@@ -140,6 +140,24 @@ def test_failed_calibration_leads_to_the_marginal_fit(modified):
     pd.testing.assert_frame_equal(found.ratios, expected.ratios)
 
 
+@pytest.mark.parametrize(
+    ("given", "cov_kwds", "advised"), [("CR2", {"groups": "site"}, "jackknife"), ("HC3", {}, "HC1")]
+)
+def test_the_marginal_fit_is_advised_with_a_covariance_that_it_has(
+    modified, given, cov_kwds, advised
+):
+    data = modified.assign(site=modified.index % 8)
+    found = follow(binary(data).fit(given, cov_kwds), "calibration", data)
+    assert found.cov_type == advised
+
+
+def test_the_advice_keeps_a_horizon_that_is_a_duration(modified):
+    data = modified.assign(time=pd.to_timedelta(20 - 15 * modified.y, "D"))
+    result = binary(data, followup=relrisk.Followup("time", np.timedelta64(10, "D"))).fit()
+    mended = follow(result, "constant_ratio", data, pd=pd)
+    np.testing.assert_allclose(mended.params, binary(data, rr="x").fit().params)
+
+
 def test_a_risk_difference_is_mended_in_its_own_formula():
     data = people(log_op=lambda d: 3 * d.x - 3, log_rr=lambda d: 0.7 + 0 * d.x)
     result = binary(data, rd="1").fit()
