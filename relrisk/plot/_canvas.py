@@ -97,7 +97,8 @@ def _rounded(label: Label, figures: int) -> str:
         return "(["[label.closed_left] + ends + ")]"[label.closed_right]
     if not isinstance(label, float | np.floating):
         return str(label)
-    whole = len(f"{abs(label):.0f}") if abs(label) < 1e9 else 0  # these digits all stay
+    size = abs(float(label))
+    whole = len(f"{size:.0f}") if size < 1e9 else 0  # these digits all stay
     return f"{label:.{max(figures, whole)}g}"
 
 

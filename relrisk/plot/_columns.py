@@ -47,7 +47,7 @@ def _place(ax: Axes, header: Entry, entries: Sequence[Entry], given: bool) -> No
         words = [ax.annotate(title, (side, 1), (0, 5), xycoords=ax.transAxes, va="bottom", **style)]
         words[0].set_fontweight("bold")
         return words + [
-            ax.annotate(cell, (side, y), (0, 0), xycoords=rows, va="center", **style)
+            ax.annotate(cell, (side, y), (0, 0), xycoords=rows, va="center_baseline", **style)
             for y, cell in enumerate(cells)
             if cell
         ]
@@ -57,7 +57,9 @@ def _place(ax: Axes, header: Entry, entries: Sequence[Entry], given: bool) -> No
 
     left, right = (
         [
-            column(side, title, [(x[1 + side] or [""] * len(titles))[i] for x in entries])
+            column(
+                side, title, [((x.left, x.right)[side] or [""] * len(titles))[i] for x in entries]
+            )
             for i, title in enumerate(titles)
         ]
         for side, titles in enumerate((header.left, header.right))

@@ -1,6 +1,7 @@
 """Forest plots."""
 
 from collections.abc import Collection, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from relrisk.plot._fits import ratio_name
 from relrisk.report import Table
 from relrisk.report._interface import layout_of
 
-Effects = pd.DataFrame | Standardized | MarginalTables
+Effects: TypeAlias = pd.DataFrame | Standardized | MarginalTables
 Limits = tuple[float, float] | None
 
 _COLUMNS = ["estimate", "lower", "upper"]
@@ -150,8 +151,8 @@ def _of_report(
             cells[measure] = "Not estimable"
         left, right = ([cells.get(column.key, "") for column in side] for side in sides)
         entries.append(Entry(row.label.text, left, right, row.indent, row.heading))
-    header = Entry(layout.stub.text, *([column.title.text for column in side] for side in sides))
-    with columned(ax, header, entries) as ax:
+    left, right = ([column.title.text for column in side] for side in sides)
+    with columned(ax, Entry(layout.stub.text, left, right), entries) as ax:
         _draw(ax, values, scale, np.array([row.heading for row in rows]), limits=limits, reach=5)
         name_axes(ax, label or layout.axes[measure])
     return ax

@@ -60,7 +60,8 @@ class Curves:
     ) -> list[tuple[Label, list[tuple[Label, Style]]]]:
         """Draw one panel, and give the sections of its key. `split` is what the panels part."""
         fits = self._distinct("fit")
-        lines, groups = ([()] if split == x else self._distinct(x) for x in ("line", "group"))
+        lines: list[Key] = [()] if split == "line" else self._distinct("line")
+        groups: list[Key] = [()] if split == "group" else self._distinct("group")
         by_line = self.by_line * (split != "line")
         styles: dict[Key, Style] = {}
         for f, fit in enumerate(fits):

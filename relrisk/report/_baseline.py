@@ -148,7 +148,7 @@ def baseline(
     for name, found in tallies.items():
         chosen.setdefault(name, _usual(found, name in names.value_labels))
     summaries = _summarize(tables, groups, {name: chosen[name] for name in variables}, tallies)
-    sizes = sum(tables.scan(lambda table: groups.totals(table, describe.counts(table))))
+    sizes = np.sum(tables.scan(lambda table: groups.totals(table, describe.counts(table))), axis=0)
 
     places = [-1] * (overall or by is None) + list(range(len(groups.levels))) * (by is not None)
     levels = {i: "Overall" if i < 0 else groups.levels[i] for i in places}
@@ -193,8 +193,9 @@ class _Summary:
 
 
 def _names(columns: Columns) -> list[Name]:
-    many = isinstance(columns, Iterable) and not isinstance(columns, str)
-    return list(dict.fromkeys(columns if many else [columns]))  # type: ignore[arg-type]
+    if isinstance(columns, str) or not isinstance(columns, Iterable):
+        return [columns]
+    return list(dict.fromkeys(columns))
 
 
 def _chosen(variables: list[Name], **kinds: Columns) -> dict[Name, str]:
@@ -314,8 +315,9 @@ def _summarize(
 
 
 def _centre(found: ValueCounts) -> float:
-    numbers = found.kind == "numbers"
-    return float(found.values[len(found.values) // 2]) if numbers else 0.0
+    if found.kind != "numbers":
+        return 0.0
+    return float(np.array(found.values)[len(found.values) // 2])
 
 
 def _categories(found: ValueCounts, levels: Sequence[Label], totals: Array) -> _Summary:

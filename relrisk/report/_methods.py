@@ -156,8 +156,8 @@ class Account:
         return cohort.gaps([x for x in dict.fromkeys([*used, reader.counts]) if x in cohort.source])
 
     def _covariates(self, model: str) -> str:
-        formulas = [self.request.models[model]]
-        formulas += [self.request.options.get(role) for role in ("rr", "rd", "propensity")]
+        others = map(self.request.options.get, ("rr", "rd", "propensity"))
+        formulas = [self.request.models[model], *others]
         columns = (name for formula in formulas for name in self.request.columns(formula))
         return joined(map(self.style.names.variable, dict.fromkeys(columns))) or "no covariates"
 

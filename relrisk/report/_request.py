@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ from relrisk._typing import Array, Label, Name, Options, PerRow, TableLike
 
 CRUDE = "Crude"
 Adjust = str | Mapping[str, str] | None
-Tables = TableLike | Sequence[TableLike]  # several, if they are imputed
+Tables: TypeAlias = TableLike | Sequence[TableLike]  # several, if they are imputed
 ModelClass = type[BinaryOP] | type[GOP] | type[SplineOP]
 
 _FORMULAS = ("rr", "rd", "propensity")
@@ -168,12 +169,12 @@ def _models(adjust: Adjust) -> dict[str, str]:
 def _tables(data: Tables) -> list[TableLike]:
     """A list of dicts of single values is the rows of one table."""
     if not isinstance(data, list | tuple | Iterator):
-        return [data]  # type: ignore[list-item]
+        return [data]
     tables = list(data)
     if not tables:
         raise ValueError("data is an empty list. Pass a table, or a list of imputed tables.")
     is_row = isinstance(tables[0], Mapping) and not any(map(np.ndim, tables[0].values()))
-    return [tables] if is_row else tables  # type: ignore[list-item]
+    return [tables] if is_row else tables
 
 
 def _read(

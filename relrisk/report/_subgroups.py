@@ -92,7 +92,8 @@ def subgroups(
     style, counts = style.for_risks(fits[CRUDE]), outcome_counts(fits[CRUDE])
     account = Account(request, style, compared, fits[CRUDE], counts)
     overall = _Split(None, [()], {} if compared.continuous else tallies_of(counts), fits, 0)
-    splits = [overall, *(_split(request, x, models, fits[CRUDE], compared) for x in variables)]
+    n = counts["people"].sum()
+    splits = [overall, *(_split(request, x, models, fits[CRUDE], compared, n) for x in variables)]
 
     tested = _CONTRASTS if request.marginal else _CONTRASTS[request.effect == "rd" :][:1]
     lines: list[dict[str, object]] = []
@@ -152,7 +153,12 @@ def _variables(request: Request, by: str | Iterable[str]) -> list[str]:
 
 
 def _split(
-    request: Request, name: str, models: list[str], crude: Fitted, compared: Compared
+    request: Request,
+    name: str,
+    models: list[str],
+    crude: Fitted,
+    compared: Compared,
+    n_people: float,
 ) -> _Split:
     subsets = [cohort.subset(name) for cohort in request.cohorts]
     gaps = (cohort.gaps([name], complete=True) for cohort in request.cohorts)
@@ -160,8 +166,8 @@ def _split(
         raise ValueError(f'{name!r} has missing values. Fill them in, or pass missing="drop".')
     with collected_warnings():
         counts = outcome_counts(crude, name)
-    groups = [(label,) for label in counts.index.get_level_values(-1).unique().tolist()]
-    n_missing = outcome_counts(crude)["people"].sum() - counts["people"].sum()
+    groups: list[Key] = [(label,) for label in counts.index.get_level_values(-1).unique().tolist()]
+    n_missing = n_people - counts["people"].sum()
     split = _Split(name, groups, {} if compared.continuous else tallies_of(counts), {}, n_missing)
     whole = [g[0] for g in groups if all(split.tally(x, g)[1] for x in compared.levels)]
     if not request.marginal and len(whole) < len(groups):  # its model needs people in every cell

@@ -14,7 +14,7 @@ from statsmodels.stats.proportion import proportion_confint
 from support import cohort, make
 
 import relrisk
-from relrisk import plot, simulate
+from relrisk import plot, report, simulate
 
 TITANIC = relrisk.datasets.titanic()
 SCORES = {"1st": 0, "2nd": 1, "3rd": 2}
@@ -49,6 +49,8 @@ def figures(titanic_fit, bcg_fit, msm_fit):
         "peers": (plot.risks, titanic_fit, "age", {"at": {"sex": "male"}, "fits": peers}),
         "dose": (plot.risks, make("continuous").fit(), "dose", "sex"),
         "relative_risks": (plot.relative_risks, titanic_fit, "age", "sex"),
+        "dose_response": (plot.dose_response, make("continuous").fit()),
+        "subgroups": (plot.forest, report.subgroups("died ~ sex", TITANIC, by="class")),
         "odds_products": (plot.odds_products, titanic_fit, "age", "sex"),
         "binned": (plot.observed_risks, "died ~ class", TITANIC, "age", "sex"),
         "smoothed": (plot.observed_risks, "died ~ class", TITANIC, "age", {"smooth": 20}),
