@@ -32,6 +32,7 @@ class Maximum(NamedTuple):
     converged: bool
     boundary: Boundary | None
     score_squares: Array  # by slope
+    by_row: Array | None = None  # each merged row's log-likelihood, before the last tiny step
 
     @property
     def finished(self) -> bool:
@@ -50,7 +51,7 @@ def examine(likelihood: Likelihood, found: Optimum) -> Maximum:
     params, iterations, spread = found.params, found.iterations, likelihood.spread
     for iterations in range(found.iterations, found.iterations + 4):  # noqa: B007
         with np.errstate(all="ignore"):
-            terms, squares = likelihood.with_squares(params)
+            terms, squares, by_row = likelihood.with_squares(params)
         step = solve_definite(terms.information, terms.score) if found.status == "maximum" else None
         if step is None or not np.linalg.norm(step) < _NEAR:
             break
@@ -62,7 +63,14 @@ def examine(likelihood: Likelihood, found: Optimum) -> Maximum:
         boundary = find_boundary(likelihood, params, spread.T @ squares @ spread)
     converged = step is not None and np.linalg.norm(step) < 1e-5 and boundary is None
     return Maximum(
-        params, terms.value, terms.information, iterations, bool(converged), boundary, squares
+        params,
+        terms.value,
+        terms.information,
+        iterations,
+        bool(converged),
+        boundary,
+        squares,
+        by_row,
     )
 
 
@@ -74,7 +82,7 @@ def at_root(
     There the observed information need not be positive definite, so a sandwich uses its mean.
     """
     want: Want = "observed" if covariance.kind == "nonrobust" else "expected"
-    terms, squares = likelihood.with_squares(params, want)
+    terms, squares, _ = likelihood.with_squares(params, want)
     return Maximum(params, terms.value, terms.information, iterations, solved, None, squares)
 
 

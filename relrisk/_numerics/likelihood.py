@@ -195,13 +195,19 @@ class Likelihood:
         """The totals, from one pass over the rows."""
         return self._totals(params, want, False)[0]
 
-    def with_squares(self, params: Array, want: Want = "observed") -> tuple[Terms, Array]:
-        """From the same pass, the variance of the total score by slope, if rows are independent."""
+    def with_squares(
+        self, params: Array, want: Want = "observed"
+    ) -> tuple[Terms, Array, Array | None]:
+        """From the same pass, the variance of the total score by slope, if rows are independent.
+
+        Then each of the merged rows' unweighted log-likelihoods, if they are in memory.
+        """
         return self._totals(params, want, True)
 
-    def _totals(self, params: Array, want: Want, squares: bool) -> tuple[Terms, Any]:
+    def _totals(self, params: Array, want: Want, squares: bool) -> tuple[Terms, Any, Any]:
         widths, light = self.family.widths, self.on(None)
         row_terms = getattr(self.family, "compact_terms", self.family.terms)
+        keep = squares and isinstance(self.rows, Rows)
 
         def work(rows: Rows) -> Totals:
             value, score, information = row_terms(rows, light.predictors(params, rows), want)
@@ -214,15 +220,16 @@ class Likelihood:
                 0 if score is None else chain_total(designs, widths, rows.weigh(score)),
                 0 if information is None else chain(designs, widths, rows.weigh(information)),
                 rows.squares(chain_rows(designs, widths, score)) if squares else 0,
+                [value] * keep,
             )
 
-        value, score, information, gram = self.rows.merged.total(work, self.width)
+        value, score, information, gram, kept = self.rows.merged.total(work, self.width)
         terms = Terms(
             float(value),
             None if want == "value" else score @ self.spread,
             None if want in ("value", "score") else self.spread.T @ information @ self.spread,
         )
-        return terms, gram
+        return terms, gram, np.concatenate(kept) if keep else None
 
     def guess(self) -> Array:
         """The parameters nearest to the family's constant predictors."""

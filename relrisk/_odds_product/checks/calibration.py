@@ -7,7 +7,7 @@ takes (Σ a ∇pᵀ) H⁻¹ s from each row's term of T. The same test finds ben
 a also has hinges at the dose's quartiles.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -114,7 +114,14 @@ class _Residuals:
 
     def totals(self, rows: Rows) -> Totals:
         """T, M, and the variance of T if rows are independent and nothing is estimated."""
-        a, risk, _ = self._parts(rows)
+        return self._totals(rows, *self._parts(rows)[:2])
+
+    def known_totals(self, rows: Rows) -> Totals:
+        """The same, of cohort rows whose one design is their log-likelihood."""
+        risk = np.abs(np.exp(rows.designs[0]) + (rows.outcome - 1))
+        return self._totals(rows, self.contrasts(self.cohort.own(rows)), risk)
+
+    def _totals(self, rows: Rows, a: Array, risk: Array) -> Totals:
         weighted = rows.weigh(rows.if_seen(a))
         total, expected = weighted @ (rows.outcome - risk), weighted * risk
         if self.is_weighted:  # the weights may depend on the outcome
@@ -145,7 +152,8 @@ class _Residuals:
 class Calibration:
     """The tests at a likelihood's maximum. Each pass over the rows is made only if it is needed.
 
-    With `quick`, the knots of a dose come from a subsample of many rows.
+    With `quick`, the knots of a dose come from a subsample of many rows, and the risks from the
+    last pass of the fit.
     """
 
     def __init__(
@@ -168,7 +176,11 @@ class Calibration:
             self.contrasts,
             sample.selection.is_weighted,
         )
-        self._total, self._expected, independent = rows.total(self._work.totals, likelihood.width)
+        if quick and found.by_row is not None and rows.seen is None and rows.kind is None:
+            totals = replace(rows, designs=(found.by_row,)).total(self._work.known_totals)
+        else:
+            totals = rows.total(self._work.totals, likelihood.width)
+        self._total, self._expected, independent = totals
         # Estimation only lessens the variance of T, so this gives tests that are conservative.
         self._rough = Moments(self._total, independent, self._expected)
         own = self.contrasts.n_own

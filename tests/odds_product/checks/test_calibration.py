@@ -11,6 +11,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWar
 from support import cohort, derivative, make, two_by_two
 
 import relrisk
+from relrisk._inference.covariance import Covariance
+from relrisk._inference.design_variance import Independent
+from relrisk._inference.maximum import find_maximum
 from relrisk._odds_product.checks import calibration
 from relrisk.parameterization import to_risks
 
@@ -252,3 +255,13 @@ def test_the_marginal_fit_that_is_advised_for_a_bent_dose_is_a_curve(flchain):
     advice = alarms(model.fit)[0].check()["advice"]
     assert "SplineOP" in advice["calibration"] and advice["calibration"].endswith("fit_marginal()")
     assert "See dose_shape" in advice["constant_ratio"].replace("\n#", "")
+
+
+@pytest.mark.parametrize("name", ["binary", "difference", "continuous", "categories"])
+@pytest.mark.parametrize("copies", [1, 100])
+def test_the_risks_left_by_the_fit_are_those_of_a_fresh_pass(name, copies):
+    sample = make(name, pd.concat([cohort()] * copies, ignore_index=True), weights="w")._sample
+    found, covariance = find_maximum(sample.likelihood), Covariance("HC0", Independent())
+    quick, exact = (calibration.Calibration(sample, found, covariance, q) for q in (True, False))
+    assert found.by_row is not None
+    np.testing.assert_allclose(quick.shifted_ratios(), exact.shifted_ratios(), atol=1e-6)
