@@ -6,7 +6,12 @@ from relrisk._msm.results import MSMResults
 from relrisk._odds_product.estimators.bayes.results import BayesResults
 from relrisk._odds_product.estimators.doubly_robust.results import DoublyRobustResults
 from relrisk._odds_product.estimators.firth import FirthResults
-from relrisk._odds_product.estimators.marginal.results import MarginalResults, PooledMarginalResults
+from relrisk._odds_product.estimators.marginal.curve_results import MarginalCurveResults
+from relrisk._odds_product.estimators.marginal.results import (
+    MarginalResults,
+    PooledMarginalCurveResults,
+    PooledMarginalResults,
+)
 from relrisk._odds_product.estimators.maximum_likelihood import MaximumLikelihoodResults
 from relrisk._odds_product.estimators.mixed.results import MixedResults
 from relrisk._odds_product.risks.prediction import Prediction
@@ -29,10 +34,12 @@ __all__ = [
     "LikelihoodResults",
     "MSMResults",
     "MantelHaenszelResults",
+    "MarginalCurveResults",
     "MarginalResults",
     "MaximumLikelihoodResults",
     "MixedResults",
     "OverTime",
+    "PooledMarginalCurveResults",
     "PooledMarginalResults",
     "PooledResults",
     "Prediction",

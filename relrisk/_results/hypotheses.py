@@ -274,6 +274,13 @@ def _refuse(**arguments: Any) -> None:
         )
 
 
+def as_series(test: ContrastResults) -> pd.Series:
+    """A joint test's statistic, its degrees of freedom, and its p-value."""
+    df = test.df_num if test.distribution == "F" else test.df_denom
+    found = {"statistic": test.statistic, "df": df, "pvalue": test.pvalue}
+    return pd.Series({name: float(value) for name, value in found.items()})
+
+
 def quadratic_form(differences: Array, root: Array) -> tuple[float, int]:
     """dᵀ (root rootᵀ)⁻¹ d and its rank; NaN if some direction of d has no variance."""
     scale = np.linalg.norm(root, axis=1)

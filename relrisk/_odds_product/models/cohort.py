@@ -1,9 +1,11 @@
 """The estimators that only the cohort models have."""
 
+from relrisk._formulas.raw_doses import chosen
 from relrisk._numerics.newton import MAXITER
 from relrisk._odds_product.estimators.doubly_robust.fit import fit_dr
 from relrisk._odds_product.estimators.doubly_robust.results import DoublyRobustResults
 from relrisk._odds_product.estimators.firth import FirthResults, fit_firth
+from relrisk._odds_product.estimators.marginal.curve_results import MarginalCurveResults
 from relrisk._odds_product.estimators.marginal.fit import fit_marginal
 from relrisk._odds_product.estimators.marginal.learners import Classifier, CrossFitting
 from relrisk._odds_product.estimators.marginal.results import MarginalResults
@@ -19,6 +21,7 @@ class CohortModel(OddsProductModel):
         by: PerRow | None = None,
         target: str = "all",
         levels: Chosen = None,
+        doses: Chosen = None,
         outcome_learner: Classifier | None = None,
         propensity_learner: Classifier | None = None,
         folds: int = 5,
@@ -40,6 +43,10 @@ class CohortModel(OddsProductModel):
         - The propensity model, of who gets which level, has the ``propensity`` terms, which by
           default are those of ``nuisance``. In a randomized trial, pass ``propensity="1"``.
 
+        A dose of over 10 values gets a curve (after Kennedy, Ma, McHugh and Small 2017). It is a
+        natural cubic spline, with the knots and bounds of a `SplineOP`, or for `MonotoneOP` with
+        the default ones. The propensity is then the chance of each of several ranges of the dose.
+
         Parameters
         ----------
         by : str, list of str, Series or array, optional
@@ -49,7 +56,10 @@ class CohortModel(OddsProductModel):
             Whose risks to estimate: everyone's, or those of the people who had the level other
             than the reference, for a treatment of two levels.
         levels : list, or mapping by treatment, optional
-            The levels or doses to report.
+            The levels or doses to report. For a curve, they are by default the 5th, 25th, 50th,
+            75th and 95th percentiles, and the result's `standardize` gives any others.
+        doses : list of numbers, optional
+            In place of `levels`, doses in the units of their column, if the formula transforms it.
         outcome_learner, propensity_learner : scikit-learn classifier, optional
             A classifier to use in place of that regression. It sees the same columns, and is
             cross-fitted: each person's prediction comes from a copy trained without that person,
@@ -94,9 +104,17 @@ class CohortModel(OddsProductModel):
         """
         learning = CrossFitting(outcome_learner, propensity_learner, folds, repeats, seed)
         fit = fit_marginal(
-            self._sample, by, target, levels, learning, min_propensity, cov_type, cov_kwds
+            self._sample,
+            by,
+            target,
+            chosen(levels, doses),
+            learning,
+            min_propensity,
+            cov_type,
+            cov_kwds,
         )
-        return conclude(MarginalResults(self, fit, learning), use_t)
+        kind = MarginalResults if self._sample.spec.treatment.cells else MarginalCurveResults
+        return conclude(kind(self, fit, learning), use_t)
 
     def fit_dr(
         self,

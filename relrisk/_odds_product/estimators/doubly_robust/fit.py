@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from relrisk._errors import NotApplicable, check_choice, listing, warn
+from relrisk._formulas.dose_spline import Spline
 from relrisk._inference.covariance import SANDWICHES, Covariance, sandwich
 from relrisk._inference.design_variance import Independent, Sampling
 from relrisk._inference.estimate import Estimate
@@ -41,6 +42,12 @@ def fit_dr(
 ) -> tuple[Fit, Solution]:
     check_choice("method", method, _METHODS)
     sample.selection.table("fit_dr")
+    treatment = sample.spec.treatment
+    if treatment.cells is None and isinstance(treatment.variables[0], Spline):
+        raise NotApplicable(
+            "fit_dr cannot fit a spline in a dose of over 10 values, because its propensity model "
+            "gives only the mean of such a dose. Use fit_marginal(), whose curve is doubly robust."
+        )
     if method == "dukes-vansteelandt":
         _check_gamma_regression(sample)
     n_params = len(sample.spec.effect.names)

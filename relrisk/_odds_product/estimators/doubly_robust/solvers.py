@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.doubly_robust.equations import (
@@ -31,12 +29,7 @@ def with_propensity(sample: Sample, rows: Rows) -> Rows:
 def setting_of(sample: Sample) -> Setting:
     spec = sample.spec
     exposure = None if spec.treatment.cells is None else spec.exposure
-    doses = (
-        [dose.position(np.array([dose.reference])) for dose in spec.treatment.variables]
-        if spec.treatment.is_dose
-        else None
-    )
-    reference = np.zeros((spec.cohort.widths[0], 1)) if doses is None else np.array(doses)
+    reference = spec.treatment.origin
     return Setting(spec.cohort, sample.basis.spread, spec.blocks[0].stop, reference, exposure)
 
 

@@ -63,9 +63,12 @@ def read_rows(spec: Spec, census: Census, weigher: Weigher, table: Table) -> Row
             matrix = built if whole else np.vstack([matrix, built[fresh]])
             names += [design.names[i] for i in fresh]
     treatment = spec.treatment
-    level = None if treatment.cells is None else treatment.codes(table)
+    if treatment.cells is None:
+        level, dose = None, np.array([each.values(table) for each in treatment.variables], float)
+    else:
+        level, dose = treatment.codes(table), None
     weight = row_weights(table, census)
-    rows = Rows((matrix,), spec.outcome.values(table), level, None, weight, table.count)
+    rows = Rows((matrix,), spec.outcome.values(table), level, dose, weight, table.count)
     return weigher(table, rows)
 
 

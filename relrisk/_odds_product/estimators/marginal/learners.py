@@ -60,7 +60,8 @@ class CrossFitting:
         with progress("Cross-fitting", self.repeats * self.folds) as stage:
             for _ in range(self.repeats):
                 fold = self._folds(setting, people, None if units is None else units[origin], rng)
-                risks, shares = np.zeros((2, setting.family.n_levels, len(people)))
+                risks = np.zeros((setting.contrasts.shape[1], len(people)))
+                shares = np.zeros((setting.family.n_levels, len(people)))
                 for held in np.arange(self.folds)[:, None] == fold:
                     own = self._held_out(setting, people, weights, held, rng)
                     risks[:, held], shares[:, held] = own
@@ -112,7 +113,7 @@ class CrossFitting:
                 known, own = train.take(kept), (train.seen * (1 if own is None else own))[kept]
             events = known.outcome.astype(int)
             model = _Trained.of(self.outcome, setting.own_design(known), events, own, rng)
-            levels = setting.family.indicators.T[:, :, None]
+            levels = setting.contrasts.T[:, :, None]
             risks = np.array([model(outcome_design(columns, z, test), 2)[1] for z in levels])
         if self.propensity is not None:
             assert train.level is not None

@@ -1,5 +1,6 @@
 """How well the levels of the treatment overlap, from one pass over the rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -52,14 +53,20 @@ class Overlap(NamedTuple):
         return f" Among them the mean of {', and that of '.join(parts)}." if parts else ""
 
 
-def measure_overlap(setting: Setting, rows: Rows, shares: Array) -> Overlap:
-    """The rows have their predictions. `shares` are those of the levels among all the people."""
+def measure_overlap(
+    setting: Setting, rows: Rows, shares: Array, predicted: Callable[[Rows], Rows] | None = None
+) -> Overlap:
+    """The rows have their predictions, or get them block by block from `predicted`.
+
+    `shares` are those of the levels among all the people.
+    """
     levels = np.arange(len(shares))[:, None]
     threshold = np.array([float(f"{min(_RARE, _RARE_OF_SHARE * x):.1g}") for x in shares])
     if setting.treated:  # people who are seldom treated do not matter to the treated
         threshold = threshold * (levels[:, 0] == setting.family.baseline)
 
     def work(block: Rows) -> Totals:
+        block = predicted(block) if predicted else block
         chances, members = block.designs[2], levels == block.level
         weights = setting.weights(block)
         whole, columns = block.weigh(weights), block.designs[0]

@@ -3,15 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from relrisk._errors import listing
+from relrisk._formulas.raw_doses import level_values, raw_name, to_raw
 from relrisk._formulas.treatment import Treatment, labelled
+from relrisk._inference.estimate import Estimate
+from relrisk._numerics.multinomial import Multinomial
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.marginal.columns import Columns, read_rows, with_subgroups
+from relrisk._odds_product.estimators.marginal.overlap import Overlap
 from relrisk._odds_product.estimators.marginal.targeting import (
     Learned,
     Setting,
@@ -49,6 +54,14 @@ class Question:
         return 1 if self.subgroups is None else len(self.subgroups)
 
     @property
+    def n_params(self) -> int:
+        return self.places.size + 2
+
+    @property
+    def shown_arms(self) -> Array:
+        return self.codes
+
+    @property
     def places(self) -> Array:
         """Of the risks among the parameters: a line for each level, a column for each subgroup."""
         return np.arange(self.n_groups * len(self.levels)).reshape(self.n_groups, -1).T
@@ -63,18 +76,28 @@ class Question:
     @property
     def contrasts(self) -> Array:
         """From the parameters to the log ratios, with the subgroups varying fastest."""
-        lines = np.eye(self.places.size + 2)[self.places]
+        lines = np.eye(self.n_params)[self.places]
         return np.vstack(np.delete(lines, self.reference, axis=0) - lines[self.reference])
 
+    def arms(self, treatment: Treatment) -> pd.Index:
+        """The labels of all that the propensity model gives a chance."""
+        return all_levels(treatment)
+
     def setting(self, sample: Sample) -> Setting:
-        columns, family = Columns.of(sample.spec, self.subgroups), sample.spec.exposure
+        family = sample.spec.exposure
+        return Setting(
+            self._columns(sample, family), family, self.n_groups, self.treated, self.floor
+        )
+
+    def _columns(self, sample: Sample, family: Multinomial) -> Columns:
+        columns = Columns.of(sample.spec, self.subgroups)
         if (width := len(columns.names) * family.n_levels) > MOST_COLUMNS:
             raise ValueError(
                 f"The {family.n_levels} levels and {self.n_groups:,} subgroups need up to "
                 f"{width:,} columns, and the limit is {MOST_COLUMNS:,}. Group the values of by=, "
                 "or of a covariate."
             )
-        return Setting(columns, family, self.n_groups, self.treated, self.floor)
+        return columns
 
     def shown(self, setting: Setting) -> Array:
         """The places of the parameters among the solved risks."""
@@ -112,6 +135,15 @@ class Question:
         return found, back @ (scale[:, None] * joined)
 
 
+class Estimated(NamedTuple):
+    method: str
+    estimate: Estimate
+    names: tuple[str, ...]  # of the log ratios
+    counts: pd.DataFrame  # as in `Details`
+    overlap: Overlap
+    troubles: list[str]
+
+
 def all_levels(treatment: Treatment) -> pd.Index:
     cells = [
         tuple(each.levels[code] for each, code in zip(treatment.variables, cell, strict=True))
@@ -127,12 +159,18 @@ def chosen_levels(sample: Sample, chosen: Chosen) -> tuple[pd.Index, Array, int]
     codes = np.arange(len(labels))
     if chosen is not None:
         shown = sample.levels(chosen)
-        wanted = shown.labels[shown.others]
-        codes = labels.get_indexer(wanted)
+        wanted = found = shown.labels[shown.others]
+        if wanted.names != labels.names and labels.nlevels == 1:  # in the units of its column
+            (dose,) = treatment.variables
+            found = pd.Index(level_values(dose, shown)[shown.others])
+        codes = labels.get_indexer(found)
+        if found is not wanted:
+            labels = pd.Index([to_raw(dose, value) for value in labels], name=raw_name(dose))
         if (codes < 0).any():
             raise ValueError(
-                f"Nobody has {treatment.name} = {listing(wanted[codes < 0])}. With so few doses, "
-                f"fit_marginal estimates each on its own, so choose from {listing(labels)}."
+                f"Nobody has {labels.name or treatment.name} = {listing(wanted[codes < 0])}. With "
+                "so few doses, fit_marginal estimates each on its own, so choose from "
+                f"{listing(labels)}."
             )
         codes = np.union1d(codes, treatment.baseline)
     return labels[codes], codes, int(codes.searchsorted(treatment.baseline))

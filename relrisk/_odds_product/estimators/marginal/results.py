@@ -19,14 +19,15 @@ from relrisk._odds_product.estimators.marginal.learners import CrossFitting
 from relrisk._odds_product.estimators.marginal.problem import (
     NO_RISK,
     Question,
-    all_levels,
     read_all,
     refit,
     rows_in_memory,
 )
 from relrisk._odds_product.estimators.marginal.tables import MarginalTables
 from relrisk._odds_product.estimators.marginal.targeting import Learned, Models, carrying
+from relrisk._odds_product.risks.dose_curve import nonlinearity_grid
 from relrisk._records import record
+from relrisk._results.hypotheses import as_series
 from relrisk._results.model import Model
 from relrisk._results.pooled import PooledResults, pool_fits
 from relrisk._results.precision import conclude
@@ -168,10 +169,10 @@ class MarginalResults(MarginalTables):
         names, values = named_covariates(self._sample.selection, covariates)
         weights, rows, codes, _ = self._row_weights()
         treatment = self._sample.spec.treatment
-        levels = all_levels(treatment)
+        levels, family = self._question.arms(treatment), self._question.setting(self._sample).family
         members = np.arange(len(levels))[:, None] == codes
         totals = balance_totals(values, members, rows.weights, rows.weigh(weights))
-        return balance_table(totals, treatment.name, levels, treatment.baseline, names)
+        return balance_table(totals, treatment.name, levels, family.baseline, names)
 
     def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not offered, since a marginal fit estimates averages over people."""
@@ -261,14 +262,15 @@ class MarginalResults(MarginalTables):
     def _rows(self) -> tuple[Rows, list[Learned | None]]:
         details = self._details
         learned = [each and Learned(*each) for each in details.learned]  # a file holds tuples
-        return rows_in_memory(self._sample, details.groups), learned
+        rows = rows_in_memory(self._sample, details.groups)
+        return self._question.setting(self._sample).coded(rows), learned
 
     def _row_weights(self) -> RowWeights:
         self._sample.selection.table("The weights")
         rows, (learned, *_) = self._rows()
         rows, setting = carrying(learned, rows), self._question.setting(self._sample)
         rows = Models.fit(rows, setting, learned).predicted(rows)
-        labels = all_levels(self._sample.spec.treatment)
+        labels = self._question.arms(self._sample.spec.treatment)
         assert rows.level is not None
         weights = setting.weights(rows)
         return RowWeights(
@@ -361,6 +363,29 @@ class PooledMarginalResults(PooledResults, MarginalTables):
         return self._members[0]._assumptions()
 
 
+@record("pooled marginal curve results")
+class PooledMarginalCurveResults(PooledMarginalResults):
+    """Marginal curves from several imputed tables as one, by Rubin's rules.
+
+    Examples
+    --------
+    >>> curve = relrisk.SplineOP.from_formula("died ~ age", titanic).fit_marginal()
+    >>> len(relrisk.pool([curve, curve]).standardize(levels=[5, 60]).ratios)
+    2
+    """
+
+    def nonlinearity(self) -> pd.Series:
+        """As that of a single curve. If the dose was imputed, give every model the same knots."""
+        return all_zero(pool_fits([member._bent() for member in self._members], self._df_given))
+
+    def _more_grids(self, alpha: float) -> list[Grid]:
+        return [nonlinearity_grid(self)]
+
+
+def all_zero(result: Results) -> pd.Series:
+    return as_series(result.wald_test(np.eye(len(result.params))))
+
+
 def _reordered(
     result: MarginalResults | PooledMarginalResults, plain: Summary, alpha: float
 ) -> Summary:
@@ -373,8 +398,17 @@ def _reordered(
 def pool_marginal(members: Sequence[MarginalResults], df_complete: float | None) -> Results:
     if len({member._question.treated for member in members}) > 1:
         raise ValueError("The fits are not of one effect: they differ in target=.")
+    curves = members[0]._sample.spec.treatment.cells is None
+    if curves and len({tuple(member._question.levels) for member in members}) > 1:
+        shown = ", ".join(f"{dose:g}" for dose in members[0]._question.codes)
+        raise ValueError(
+            "The curves are reported at different doses, as when the dose was imputed and so its "
+            "percentiles differ. Give every model the same reference=, and every fit the same "
+            f"doses, such as levels=[{shown}]."
+        )
     pooled = pool_fits(members, df_complete)
-    return PooledMarginalResults(pooled.model, pooled._fit)
+    kind = PooledMarginalCurveResults if curves else PooledMarginalResults
+    return kind(pooled.model, pooled._fit)
 
 
 def attributable_ratios(result: MarginalResults) -> tuple[list[Uncertain], Label]:

@@ -8,6 +8,7 @@ import pandas as pd
 from relrisk._errors import NotApplicable, check_choice
 from relrisk._odds_product.estimators.marginal.problem import Question
 from relrisk._results.coefficients import Block
+from relrisk._results.hypotheses import as_series
 from relrisk._results.interface import fit_of, linear
 from relrisk._results.results import Results
 from relrisk._results.standardized import Standardized
@@ -165,9 +166,7 @@ class MarginalTables(Results):
             )
         gaps = np.diff(np.eye(n_groups), axis=0)
         test = self._on(scale).wald_test(np.kron(np.eye(len(self.params) // n_groups), gaps))
-        df = test.df_num if test.distribution == "F" else test.df_denom
-        found = {"statistic": test.statistic, "df": df, "pvalue": test.pvalue}
-        return pd.Series({name: float(value) for name, value in found.items()})
+        return as_series(test)
 
     @property
     def _question(self) -> Question:
@@ -184,7 +183,10 @@ class MarginalTables(Results):
         return []
 
     def _bends(self) -> Array:
-        raise NotApplicable("A marginal fit of a few levels has no curve to test for a bend.")
+        raise NotApplicable(
+            "fit_marginal estimates each of a few levels on its own, so it has no curve to test "
+            "for a bend. For a dose of few values, use nonlinearity() of a SplineOP's fit()."
+        )
 
     def _blocks(self) -> list[Block]:
         return [Block("Log risk ratios, which params holds", slice(None))]

@@ -28,7 +28,7 @@ from relrisk._odds_product.estimators.marginal.regressions import Logit, fit_out
 from relrisk._typing import Array, Totals
 
 # Where the mean of m(1 − m) in a cell is below this, the outcome model has fitted every row.
-_PERFECT = 1e-8
+PERFECT = 1e-8
 
 
 class Learned(NamedTuple):
@@ -55,6 +55,15 @@ class Setting:
     @property
     def width(self) -> int:
         return 4 * self.n_cells + self.family.n_levels * len(self.columns.names)
+
+    @property
+    def contrasts(self) -> Array:
+        """The treatments at which the outcome model predicts, a column each."""
+        return self.family.indicators
+
+    def coded(self, rows: Rows) -> Rows:
+        """The rows with the levels of `family`."""
+        return rows
 
     def own_design(self, rows: Rows) -> Array:
         assert rows.level is not None
@@ -109,17 +118,17 @@ class Models:
 
     def predicted(self, rows: Rows) -> Rows:
         """The rows with three designs: their columns, and each level's logit m and propensity."""
-        logits, shares = (rows.stack(f, self.setting.width) for f in (self._logits, self._shares))
+        logits, shares = (rows.stack(f, self.setting.width) for f in (self.logits, self._shares))
         return replace(rows, designs=(rows.designs[0], logits, shares))
 
-    def _logits(self, rows: Rows) -> Array:
+    def logits(self, rows: Rows) -> Array:
         if self.outcome is None:
             return rows.designs[1]
-        columns, family = self.setting.columns, self.setting.family
+        columns, contrasts = self.setting.columns, self.setting.contrasts
         shared, own = np.split(self.outcome.slopes[0], [len(columns.shared)])
-        slopes = np.zeros((family.n_levels, len(columns.names)))
+        slopes = np.zeros((contrasts.shape[1], len(columns.names)))
         slopes[:, columns.shared] = shared
-        slopes[:, columns.modifiers] += family.indicators.T @ own.reshape(family.n_levels - 1, -1)
+        slopes[:, columns.modifiers] += contrasts.T @ own.reshape(len(contrasts), -1)
         return slopes @ rows.designs[0]
 
     def _shares(self, rows: Rows) -> Array:
@@ -134,7 +143,7 @@ def _own(by_level: Array, rows: Rows) -> Array:
     return by_level.take(rows.level * np.intp(len(rows)) + np.arange(len(rows)))
 
 
-def _expit(logits: Array) -> Array:
+def fast_expit(logits: Array) -> Array:
     with np.errstate(over="ignore"):  # NumPy's exp takes a fraction of the time of SciPy's expit
         return 1 / (1 + np.exp(-logits))
 
@@ -167,12 +176,12 @@ def _solve_shifts(rows: Rows, setting: Setting) -> tuple[Array, Array, bool]:
 
     def tally(own: Rows) -> Totals:
         assert own.level is not None
-        lines = own.outcome, 1 - own.outcome, (own.outcome - _expit(own.designs[0][0])) ** 2
+        lines = own.outcome, 1 - own.outcome, (own.outcome - fast_expit(own.designs[0][0])) ** 2
         return tuple(np.bincount(own.level, own.weigh(x), setting.n_cells) for x in lines)
 
     rows = rows.map(light)
     events, others, misfit = rows.total(tally, 4)
-    free = (events > 0) & (others > 0) & (misfit > _PERFECT * (events + others))
+    free = (events > 0) & (others > 0) & (misfit > PERFECT * (events + others))
     axes = np.eye(setting.n_cells)[:, free]
     found = maximize_along(_Fluctuation(rows), np.zeros(setting.n_cells), axes)
     shifts = np.select([events == 0, others == 0], [-np.inf, np.inf], found.params)
@@ -191,7 +200,7 @@ class _Point(NamedTuple):
 
 def _point(models: Models, shifts: Array, rows: Rows) -> _Point:
     setting, (_, logits, shares) = models.setting, rows.designs
-    risks = _expit(logits + setting.by_level(shifts, rows))
+    risks = fast_expit(logits + setting.by_level(shifts, rows))
     member = np.arange(setting.n_cells)[:, None] == setting.cell(rows)
     weights = member * rows.if_seen(setting.weights(rows))
     return _Point(logits, risks, shares, weights, rows.outcome - _own(risks, rows))
@@ -226,7 +235,7 @@ class Targeted:
         setting = self.models.setting
         cells = self.by_fluctuation[:, None] * point.weights * point.residuals
         if self.by_outcome is not None:
-            residuals = rows.outcome - _expit(_own(point.logits, rows))
+            residuals = rows.outcome - fast_expit(_own(point.logits, rows))
             cells += self.by_outcome @ setting.own_design(rows) * rows.if_seen(residuals)
         return np.vstack([cells, _events(setting, rows)]) / self.sizes[:, None]
 

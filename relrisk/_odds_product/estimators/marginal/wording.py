@@ -8,6 +8,7 @@ import pandas as pd
 from relrisk._formulas.design import Design
 from relrisk._odds_product.design.spec import Spec
 from relrisk._odds_product.estimators.marginal.problem import Question
+from relrisk._odds_product.risks.dose_curve import short
 from relrisk._results.standardized import Standardized
 from relrisk._results.summary import Grid, frame_grid
 
@@ -21,17 +22,21 @@ def effect_grids(
 ) -> list[Grid]:
     level = f"{100 * (1 - alpha):g}%"
     limits = {"lower": f"{level} lower", "upper": f"{level} upper"}
-    risks = counts[["events", "people"]].round().astype(int)
-    risks = risks.assign(**tables.risks.rename(columns={"estimate": "risk"} | limits))
-    who = "all the treated" if question.treated else "everyone"
+    risks = tables.risks.rename(columns={"estimate": "risk"})
+    heading = "The risk if everyone had each dose"
+    if counts.notna().all(axis=None):  # hardly anyone has exactly a dose on a curve
+        risks = counts[["events", "people"]].round().astype(int).assign(**risks)
+        who = "all the treated" if question.treated else "everyone"
+        heading = f"Observed events, and the risk if {who} had each level"
     ratios = {"estimate": "ratio", "std_err": "std_err of log"}
+    shown = {
+        heading: risks,
+        "Risk ratios": tables.ratios.rename(columns=ratios),
+        "Risk differences": tables.differences.rename(columns={"estimate": "difference"}),
+    }
     return [
-        frame_grid(f"Observed events, and the risk if {who} had each level", risks),
-        frame_grid("Risk ratios", tables.ratios.rename(columns=ratios | limits)),
-        frame_grid(
-            "Risk differences",
-            tables.differences.rename(columns={"estimate": "difference"} | limits),
-        ),
+        frame_grid(title, table.rename(index=short, columns=limits))
+        for title, table in shown.items()
     ]
 
 
@@ -39,6 +44,19 @@ def overlap_grid(overlap: pd.DataFrame) -> Grid:
     names = ["effective size", "least propensity", "greatest propensity", "largest weight"]
     shown = overlap.assign(effective=np.rint(overlap["effective"]).astype(int))
     return frame_grid("Overlap of the levels", shown.set_axis(names, axis=1), 3)
+
+
+def unsolved(solved: bool, perfect: bool) -> list[str]:
+    if not solved:
+        return [
+            "The fit did not converge, so its estimates and errors are unreliable. Use fewer "
+            "terms in nuisance= and propensity=."
+        ]
+    return [
+        "The outcome model predicts every outcome at some level of the treatment exactly, as "
+        "happens when it has too many terms for the events, or when a covariate is a consequence "
+        "of the outcome. The standard errors are then too small. Use fewer terms in nuisance=."
+    ] * bool(perfect)
 
 
 def _terms(*designs: Design) -> list[str]:
@@ -51,7 +69,9 @@ def assumptions(
 ) -> list[str]:
     by = [] if question.subgroups is None else [":".join(map(str, question.subgroups.names))]
     name, modifiers = spec.treatment.name, _terms(spec.effect.design) + by
-    terms = [name, *_terms(spec.nuisance), *modifiers, *(f"{name}:{x}" for x in modifiers)]
+    curve = spec.treatment.cells is None
+    own = f"spline({name})" if curve else name
+    terms = [own, *_terms(spec.nuisance), *modifiers, *(f"{own}:{x}" for x in modifiers)]
     outcome = " + ".join(dict.fromkeys(terms))
     propensity = " + ".join(dict.fromkeys(_terms(spec.propensity) + by))
 
@@ -61,7 +81,7 @@ def assumptions(
     chance = model("propensity_learner", propensity) if propensity else "the same for everyone"
     lines = [
         f"The outcome model is {model('outcome_learner', outcome)}. The propensity, which is the "
-        f"chance of each level of {name}, is {chance}."
+        f"chance of each {'range' if curve else 'level'} of {name}, is {chance}."
     ]
     if learners:
         again = f", {repeats} times over" * (repeats > 1)
@@ -72,6 +92,12 @@ def assumptions(
         )
     else:
         lines.append("The estimates and their intervals are valid if either model is right.")
+    if curve:
+        lines.append(
+            "If only the propensity model is right, a little confounding is left within each "
+            "range. The curve is a natural cubic spline in the log odds of the risk, and is flat "
+            "beyond its bounds."
+        )
     if lost:
         lines.append(f"In either case the model behind the weights of {lost} must be right too.")
     lines.append(

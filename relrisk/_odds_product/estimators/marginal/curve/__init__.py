@@ -1,0 +1,1 @@
+"""`fit_marginal` for a continuous dose."""
