@@ -32,6 +32,8 @@ class Destination:
     modify: str | None = None  # the name of the argument for effect modifiers
     given: Mapping[str, str | None] = field(default_factory=dict)  # formulas, by argument
     ending: str = ""
+    columns: Sequence[Name] = ()  # that the argument was given already
+    interactions: str = "that is not offered here"  # what to do about one, without `modify`
 
 
 def written(terms: Sequence[Term]) -> str:
@@ -55,14 +57,24 @@ def misplaced_covariates(
     for kind in dict.fromkeys([to.kind, "categories", "doses"]):
         if candidates := _candidates(terms, expressions, found, kind):
             break
+    chosen = dict.fromkeys(candidates[:_MOST_OFFERS], kind)
+
+    def forms_of(term: Term) -> tuple[set[Name], set[str]]:
+        columns = {name for code in term for name in expressions[code].columns}
+        return columns, {c for c in found if set(expressions[c].columns) <= columns}
+
+    def is_curve(term: Term) -> bool:
+        return forms_of(term)[1] != set(term) or found[term[0]].width > 1
+
+    # The treatment is often written first, and it may be the model that does not suit it.
+    for kind in ("categories", "doses")[: 1 + is_curve(terms[0])]:
+        if terms[0] in _candidates(terms, expressions, found, kind):
+            chosen.setdefault(terms[0], kind)
     offers = []
-    for treatment in candidates[:_MOST_OFFERS]:
-        columns = {name for code in treatment for name in expressions[code].columns}
-        forms = {c for c in found if set(expressions[c].columns) <= columns}
+    for treatment, kind in chosen.items():
+        columns, forms = forms_of(treatment)
         name, call = written([treatment]), f"Write {f'{outcome} ~ {written([treatment])}'!r}"
-        if kind in ("doses", "spline") and (
-            forms != set(treatment) or found[treatment[0]].width > 1
-        ):
+        if kind in ("doses", "spline") and is_curve(treatment):
             name = str(column := expressions[treatment[0]].columns[0])
             call = curve_advice(outcome, column)
         elif kind != to.kind and to.modify:
@@ -99,15 +111,17 @@ def _arguments(
     if modifiers and to.modify:
         arguments.append(f"{to.modify}={joined(to.modify, modifiers)!r}")
     if others:
-        names = dict.fromkeys(n for term in others for c in term for n in expressions[c].columns)
+        factors = [expressions[code] for term in others for code in term]
+        names = [e.columns[0] if e.is_column else f"<a column of {e.label}>" for e in factors]
         formula = joined(to.adjust.partition("=")[0], others)
-        arguments.append(to.adjust.format(repr(formula), columns=[*names]))
+        listed = [*dict.fromkeys([*names, *to.columns])]
+        arguments.append(to.adjust.format(repr(formula), columns=listed))
     lost = [*map(as_typed, sorted(tangled))]
     lost += [] if to.modify else [written([t]) for t, own in struck.items() if own and own != t]
     text = f" with {', '.join(arguments)}." if arguments else "."
     if not lost:
         return text
-    where = f"name its other variable in {to.modify}=" if to.modify else "that is not offered here"
+    where = f"name its other variable in {to.modify}=" if to.modify else to.interactions
     return (
         f"{text} This leaves out {' and '.join(lost)}, an interaction with the treatment; {where}."
     )

@@ -14,6 +14,7 @@ from patsy.redundancy import pick_contrasts_for_term
 
 from relrisk._errors import listing, nearest, warn
 from relrisk._formulas.expressions import Expression
+from relrisk._formulas.mistakes import refuse_free_spline
 from relrisk._formulas.syntax import Term, Terms, term_name
 from relrisk._numerics.blocks import each_block
 from relrisk._numerics.memory import check_memory
@@ -216,6 +217,12 @@ class Coder:
         """In patsy's order: by their numeric factors, then by degree."""
         groups: dict[frozenset[str], list[Term]] = {frozenset(): []}
         for term in terms:
+            if (
+                len(term) == 1
+                and () in terms
+                and self._covariates[term[0]].factor.expression.states
+            ):
+                refuse_free_spline(term[0])
             groups.setdefault(frozenset(self._numeric.intersection(term)), []).append(term)
         plans = []
         for numeric, group in groups.items():

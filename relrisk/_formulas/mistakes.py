@@ -155,6 +155,18 @@ def _check_outcome(node: Any) -> None:
     )
 
 
+def refuse_free_spline(code: str) -> None:
+    """The columns of cr and cc add up to 1, unlike those of R's ns, and so repeat the intercept."""
+    call = syntax_tree(code)
+    if not isinstance(call, ast.Call) or any(k.arg in ("constraints", None) for k in call.keywords):
+        return
+    if len(call.args) < 6 and ast.unparse(call.func) in ("cr", "cc", "patsy.cr", "patsy.cc"):
+        raise ValueError(
+            f"The columns of {display(code)} add up to 1, so they are collinear with "
+            f"the intercept. Write {display(code).removesuffix(')')}, constraints='center')."
+        )
+
+
 def refuse_bitwise(code: str, inner: str) -> None:
     """Python would take lme4's and fixest's | and R's ^ for operations on the bits of integers."""
     root, name = syntax_tree(code), display(code)

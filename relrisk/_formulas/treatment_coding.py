@@ -15,6 +15,7 @@ from relrisk._formulas.design import coded_levels
 from relrisk._formulas.dose_spline import DEFAULT_KNOTS, place_spline
 from relrisk._formulas.expressions import Expression
 from relrisk._formulas.raw_doses import raw_range
+from relrisk._formulas.syntax import as_typed
 from relrisk._formulas.treatment import Categories, Dose, Treatment, by_variable
 from relrisk._tables.labels import are_numbers, meaning, meanings, parse_numbers, plain_label
 from relrisk._tables.partitions import Partitions
@@ -83,7 +84,7 @@ class Coding:
                 dose = _in_raw_units(_dose(expression, found, bounds, scores), tables)
                 variables.append(_with_reference(dose, reference))
             elif self.kind == "spline":
-                limits = None if bounds is None else _bounds(expression.label, bounds)
+                limits = None if bounds is None else _bounds(expression, bounds)
                 dose = _in_raw_units(_dose(expression, found, None, scores), tables)
                 spline = place_spline(dose, tables, self.knots, limits)
                 variables.append(_with_reference(spline, reference))
@@ -170,7 +171,7 @@ def _dose(
         scores = _scores(name, scores, levels)
         observed = [scores[level] for level in levels]
         levels = tuple(sorted(levels, key=scores.__getitem__))
-    low, high = _bounds(name, (min(observed), max(observed)) if bounds is None else bounds)
+    low, high = _bounds(expression, (min(observed), max(observed)) if bounds is None else bounds)
     dose = Dose(expression, low, high, low, levels, scores, indicator, tuple(values) * indicator)
     dose.position(np.array(observed, dtype=float))
     return dose
@@ -219,7 +220,8 @@ def _scores(name: str, scores: Scoring, levels: Sequence[Label]) -> dict[Label, 
     return given
 
 
-def _bounds(name: str, bounds: Bounds) -> tuple[float, float]:
+def _bounds(expression: Expression, bounds: Bounds) -> tuple[float, float]:
+    name = expression.label
     try:
         low, high = (float(plain_label(bound)) for bound in bounds)
     except (TypeError, ValueError):
@@ -227,7 +229,8 @@ def _bounds(name: str, bounds: Bounds) -> tuple[float, float]:
     if not -np.inf < low < high < np.inf:
         raise ValueError(
             f"The bounds of {name!r} must be two finite numbers, the lower first, not {bounds!r}. "
-            f"For an unbounded dose, write a bounded function of it, such as np.arctan({name})."
+            "For an unbounded dose, write a bounded function of it, such as "
+            f"np.arctan({as_typed(expression.inner)})."
         )
     return low, high
 

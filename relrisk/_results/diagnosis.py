@@ -11,9 +11,17 @@ from relrisk._typing import Array
 
 
 def diagnose(
-    estimate: Estimate, to_named: Array, names: Sequence[str], n_effects: int, remedy: str
+    estimate: Estimate,
+    to_named: Array,
+    names: Sequence[str],
+    n_effects: int,
+    remedy: str,
+    biased: bool = False,
 ) -> list[str]:
-    """Nothing if the fit converged. `remedy` is for effects that have no Wald interval."""
+    """Nothing if the fit converged. `remedy` is for effects that have no Wald interval.
+
+    If the effects are `biased` for another reason, they are not called usable.
+    """
     boundary = estimate.boundary
     if estimate.converged:
         return []
@@ -49,7 +57,7 @@ def diagnose(
     elif boundary.pinned.size:
         text.append(f"{rows} pin a contrast of the effects, which has no Wald interval.")
     spoiled = (diverging | pinned)[effect]
-    if not spoiled.all():
+    if not (spoiled.all() or biased):
         text.append(
             f"The {'other ' * spoiled.any().item()}effect estimates and their errors remain usable."
         )

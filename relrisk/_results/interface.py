@@ -4,8 +4,12 @@ These are functions, not members, so that a result shows its users only what is 
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import pandas as pd
+
+from relrisk._results.pooled import PooledResults, pool_tables
 from relrisk._results.results import Fit, Results
 from relrisk._results.standardized import LevelRisks
 from relrisk._results.uncertainty import Uncertain
@@ -39,6 +43,13 @@ def linear(result: Results, gradients: Array) -> Uncertain:
 def flag(result: Results, errors: Array, what: str) -> None:
     """Warn if some of these have no interval, or if the fit did not converge."""
     result._flag(errors, what)
+
+
+def pooled_table(
+    result: PooledResults, table: Callable[[Any], pd.DataFrame], alpha: float
+) -> pd.DataFrame:
+    """A table of each of the fits that were pooled, by Rubin's rules."""
+    return pool_tables([*map(table, result._members)], alpha, result._df_given, None)
 
 
 def level_risks(result: Results, data: TableLike | None, levels: Chosen) -> LevelRisks:

@@ -10,6 +10,7 @@ from relrisk._errors import NotApplicable, listing
 from relrisk._results.coefficients import Block
 from relrisk._results.pairwise import CodedTerm
 from relrisk._results.summary import Grid
+from relrisk._study.arrays import refusing_formulas
 from relrisk._study.selection import Selection
 from relrisk._typing import Array, Chosen
 
@@ -21,6 +22,10 @@ class Model:
 
     _title: str
     _sample: Any
+
+    def __init_subclass__(cls) -> None:
+        if "__init__" in vars(cls):
+            cls.__init__ = refusing_formulas(cls.__init__)  # type: ignore[method-assign]
 
     @classmethod
     def _of(cls: type[M], sample: Any, formula: str | None, names: Sequence[str] = ()) -> M:
@@ -81,6 +86,10 @@ class Model:
     def _curve_grids(self, result: Any, alpha: float) -> list[Grid]:
         """The tables that show a result's dose-response curve, if it has one."""
         return []
+
+    def _cautions(self) -> tuple[str, ...]:
+        """What every fit of this model must warn of."""
+        return ()
 
     def _default_levels(self) -> Chosen:
         """What pooled tables show, where the default would differ between the pooled fits."""

@@ -24,7 +24,10 @@ def conclude(result: R, use_t: bool | None = None) -> R:
         raise ValueError(f"use_t must be True, False or None, not {use_t!r}.")
     fit, covariance = result._fit, result._fit.covariance
     estimate = replace(fit.estimate, freedom=_freedom(result, use_t), confined=_confined(result))
-    notes = _describe_confinement(result, estimate)
+    cautions = result.model._cautions() + _describe_rounding(result)
+    for caution in cautions:
+        warn(caution)
+    notes = cautions + _describe_confinement(result, estimate)
     if covariance.refits:
         estimate, troubles = _refitted(result, estimate)
         notes += troubles
@@ -33,6 +36,18 @@ def conclude(result: R, use_t: bool | None = None) -> R:
             covariance = replace(covariance, description=description)
     notes = fit.notes + covariance.notes + notes
     return result._with(estimate=estimate, covariance=covariance, notes=notes)
+
+
+def _describe_rounding(result: Results) -> tuple[str, ...]:
+    """The relative error of a sandwich is about 1e-18 times the square of this condition."""
+    estimate, weighted = result._fit.estimate, result.model._selection.census.weight > 0
+    bread = estimate.bread if weighted and estimate.converged else None
+    if bread is None or not np.isfinite(bread).all() or np.linalg.cond(bread) < 3e7:
+        return ()
+    return (
+        "Some groups have over ten million times the weight of others, so that rounding makes the "
+        "standard errors unreliable. Put the weights of all groups on one scale.",
+    )
 
 
 def _freedom(result: Results, use_t: bool | None) -> Freedom | Satterthwaite:

@@ -1,5 +1,7 @@
 """The array constructors' arguments as a table and formulas, so that they take the same way in."""
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -7,17 +9,40 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from relrisk._errors import warn
-from relrisk._tables.columns import read_column
+from relrisk._tables.columns import Column, read_column
 from relrisk._tables.data_source import aligned, as_frame, is_dask
 
 
-class Assembly:
-    def __init__(self, endog: Any, model: str) -> None:
-        if isinstance(endog, str):
+def refusing_formulas(constructor: Callable[..., None]) -> Callable[..., None]:
+    """A formula must be met before Python finds that the constructor's arguments are lacking."""
+
+    @functools.wraps(constructor)
+    def checked(model: object, /, *args: Any, **kwargs: Any) -> None:
+        given = [*args[:2], kwargs.get("formula"), kwargs.get("endog")]
+        for formula in (each for each in given if isinstance(each, str) and "~" in each):
+            name = type(model).__name__
             raise ValueError(
-                f"{model}(...) takes arrays. For a formula and a table, call "
-                f"relrisk.{model}.from_formula({endog!r}, data), with any other arguments by name."
+                f"{name}(...) takes no formula. Call relrisk.{name}.from_formula({formula!r}, "
+                "data), with any other arguments by name."
             )
+        constructor(model, *args, **kwargs)
+
+    return checked
+
+
+def _has_constant(columns: Sequence[Column]) -> bool:
+    """Whether some combination of the columns is 1 in every row, as the sum of dummies is."""
+    matrix = np.column_stack([each.values for each in columns]).astype(float)
+    matrix = matrix[np.all([*(each.present for each in columns), *np.isfinite(matrix.T)], axis=0)]
+    if not len(matrix) or ((np.ptp(matrix, axis=0) == 0) & (matrix[0] != 0)).any():
+        return True
+    matrix /= np.abs(matrix).max(axis=0).clip(1e-300)
+    ones = np.ones(len(matrix))
+    return np.allclose(matrix @ np.linalg.lstsq(matrix, ones, rcond=None)[0], ones)
+
+
+class Assembly:
+    def __init__(self, endog: Any) -> None:
         if is_dask(endog):
             raise ValueError("Pass a Dask table to from_formula, not to the array constructor.")
         pandas = isinstance(endog, pd.Series | pd.DataFrame)
@@ -46,6 +71,11 @@ class Assembly:
             return None
         columns = self._split(exog, role)
         intercept = bool(columns) and bool((columns[0][1] == 1).fillna(False).all())
+        # As categories, the truth values of pd.get_dummies would make a second constant.
+        kinds = {series.dtype.kind for _, series in columns}
+        truths = not intercept and "b" in kinds and kinds <= set("biuf")
+        if truths and _has_constant([read_column(*each) for each in columns]):
+            columns = [(name, series.astype("Float64")) for name, series in columns]
         names = [
             self._add(name or f"{letter}{i}", series)
             for i, (name, series) in enumerate(columns[intercept:], 1)
@@ -55,19 +85,9 @@ class Assembly:
         return " + ".join([str(int(intercept)), *names])
 
     def warn_of_no_constant(self, exog: ArrayLike | None, role: str, consequence: str) -> None:
-        """A design has a constant if some combination of its columns is one, as of dummies."""
-        if exog is None:
-            return
-        columns = [read_column(name, series) for name, series in self._split(exog, role)]
-        if not columns or any(each.kind != "numbers" for each in columns):
-            return  # categories are coded with a column for every level
-        if any(np.ptp(each.values[each.present]) == 0 for each in columns):
-            return
-        matrix = np.column_stack([each.values for each in columns]).astype(float)
-        matrix = matrix[np.all([each.present for each in columns] + [*np.isfinite(matrix.T)], 0)]
-        matrix /= np.abs(matrix).max(axis=0).clip(1e-300)
-        ones = np.ones(len(matrix))
-        if not np.allclose(matrix @ np.linalg.lstsq(matrix, ones, rcond=None)[0], ones):
+        columns = [] if exog is None else [read_column(*each) for each in self._split(exog, role)]
+        # Anything but numbers is coded with a column for every level, which makes a constant.
+        if {each.kind for each in columns} == {"numbers"} and not _has_constant(columns):
             warn(
                 f"{role} has no constant column, and none is added, so {consequence} wherever its "
                 f"columns are all 0. Unless you mean that, pass sm.add_constant({role})."

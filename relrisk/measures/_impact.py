@@ -1,5 +1,6 @@
 """Measures that follow from a fit's standardized risks."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from relrisk._msm.results import MSMResults
 from relrisk._odds_product.estimators.marginal.results import MarginalResults, attributable_ratios
 from relrisk._odds_product.risks.interface import reference_and_own_risks
 from relrisk._odds_product.risks.results import RiskResults
-from relrisk._results.interface import flag, level_risks, origin, sample_of
-from relrisk._results.meaning import describe
+from relrisk._results.interface import flag, level_risks, origin, pooled_table, sample_of
+from relrisk._results.meaning import about, describe
+from relrisk._results.pooled import PooledResults
 from relrisk._results.results import Results
 from relrisk._results.uncertainty import Uncertain, effect_table, freedom_of, with_freedom
 from relrisk._typing import Array, Chosen, Label, TableLike
@@ -30,7 +32,7 @@ def additive_interaction(
     Parameters
     ----------
     result : result
-        A fit with a joint treatment ``a:b``, or an `MSM` of two treatments.
+        A fit with a joint treatment ``a:b``, or an `MSM` of two treatments; or a `pool` of them.
     data : table, optional
         A standard population, as in `standardize`. One row gives the measures at its covariates.
     levels : mapping by treatment, optional
@@ -52,6 +54,9 @@ def additive_interaction(
     >>> relrisk.measures.additive_interaction(result)["estimate"].round(2).to_dict()
     {'reri': -5.11, 'attributable_proportion': -0.41, 'synergy_index': 0.69}
     """
+    if isinstance(result, PooledResults):
+        of_one = partial(additive_interaction, data=data, levels=levels)
+        return pooled_table(result, of_one, alpha)
     if not isinstance(result, RiskResults | MarginalResults | MSMResults):
         raise ValueError("additive_interaction needs an odds-product fit, or an MSM's.")
     risks, labels, reference = level_risks(result, data, levels)
@@ -102,7 +107,8 @@ def attributable_fraction(result: Results, *, alpha: float = 0.05) -> pd.DataFra
     Parameters
     ----------
     result : result
-        A fit of one of the odds-product models. That of `fit_marginal` gives fractions that do
+        A fit of one of the odds-product models, or a `pool` of them.
+        That of `fit_marginal` gives fractions that do
         not rely on a constant risk ratio.
     alpha : float
         One less the level of the intervals, which are made for the log of that ratio.
@@ -118,6 +124,23 @@ def attributable_fraction(result: Results, *, alpha: float = 0.05) -> pd.DataFra
     >>> relrisk.measures.attributable_fraction(titanic_fit)["estimate"].round(2).to_dict()
     {'population': 0.37, 'exposed': 0.44}
     """
+    ratios = _remaining(result, alpha)
+    fractions = ratios.assign(
+        estimate=1 - ratios["estimate"],
+        std_err=ratios["std_err"] * ratios["estimate"],
+        lower=1 - ratios["upper"],
+        upper=1 - ratios["lower"],
+    )
+    fractions.attrs["scale"] = "linear"
+    return describe(
+        fractions, "attributable_fraction", about(ratios).get("reference"), **origin(result)
+    )
+
+
+def _remaining(result: Results, alpha: float) -> pd.DataFrame:
+    """The share of events that would remain, as a table of ratios."""
+    if isinstance(result, PooledResults):
+        return pooled_table(result, partial(_remaining, alpha=alpha), alpha)
     if isinstance(result, MarginalResults):
         found, reference = attributable_ratios(result)
     elif isinstance(result, RiskResults):
@@ -130,14 +153,7 @@ def attributable_fraction(result: Results, *, alpha: float = 0.05) -> pd.DataFra
     ]
     ratios = with_freedom(pd.concat(tables), np.concatenate([freedom_of(each) for each in tables]))
     flag(result, ratios["std_err"].to_numpy(), "fractions")
-    fractions = ratios.assign(
-        estimate=1 - ratios["estimate"],
-        std_err=ratios["std_err"] * ratios["estimate"],
-        lower=1 - ratios["upper"],
-        upper=1 - ratios["lower"],
-    )
-    fractions.attrs["scale"] = "linear"
-    return describe(fractions, "attributable_fraction", reference, **origin(result))
+    return describe(ratios, "ratio", reference, **origin(result))
 
 
 def _model_based_ratios(result: RiskResults) -> tuple[list[Uncertain], Label]:

@@ -18,6 +18,7 @@ from relrisk._numerics.rows import Rows
 from relrisk._odds_product.checks.alarms import calibration_notes
 from relrisk._odds_product.checks.results import CheckedResults
 from relrisk._odds_product.design.call import fit_arguments
+from relrisk._odds_product.design.crowding import crowding_notes
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.risks.nesting import is_nested
 from relrisk._records import record
@@ -75,7 +76,8 @@ def named_fit(
     """An estimate of all the coefficients, with their names; it warns if it has to."""
     spec, to_named = sample.spec, sample.basis.to_named
     names = tuple(spec.names)
-    notes = announce(diagnose(estimate, to_named, names, spec.blocks[0].stop, remedy))
+    crowded = bool(crowding_notes(sample))
+    notes = announce(diagnose(estimate, to_named, names, spec.blocks[0].stop, remedy, crowded))
     return Fit(estimator, estimate, covariance, to_named, names, tuple(spec.terms), notes)
 
 

@@ -14,6 +14,7 @@ from relrisk._inference.covariance import Covariance
 from relrisk._inference.design_variance import Scores
 from relrisk._inference.estimate import Estimate
 from relrisk._numerics.likelihood import Want
+from relrisk._odds_product.design.crowding import crowding_notes
 from relrisk._odds_product.design.sample import Sample, read_sample
 from relrisk._odds_product.estimators.bayes.fit import fit_bayes
 from relrisk._odds_product.estimators.bayes.priors import Prior
@@ -31,7 +32,7 @@ from relrisk._results.pairwise import CodedTerm, categorical_terms
 from relrisk._results.precision import conclude
 from relrisk._study.arrays import Assembly
 from relrisk._study.options import RowOptions
-from relrisk._typing import Array, Options, PerRow, Seed, TableLike
+from relrisk._typing import Array, Chosen, Options, PerRow, Seed, TableLike
 
 _WITHOUT_CONSTANT = {
     "rr": "the relative risk is held at 1",
@@ -58,7 +59,7 @@ class OddsProductModel(Model, GenericLikelihoodModel):
     def _read_arrays(
         self, endog: ArrayLike, treatment: ArrayLike, exogs: Options, coding: Coding, **options: Any
     ) -> None:
-        table = Assembly(endog, type(self).__name__)
+        table = Assembly(endog)
         outcome = " + ".join(table.variables(endog, "endog", "y", ("cases", "noncases")))
         joint = ":".join(table.variables(treatment, "treatment", "z", ("z1", "z2")))
         pairs = zip(exogs.items(), "vxw", strict=True)
@@ -346,6 +347,15 @@ class OddsProductModel(Model, GenericLikelihoodModel):
             *self._selection.facts(),
             ("Events", f"{self._sample.counts[:, 1].sum():,.0f}"),
         ]
+
+    def _cautions(self) -> tuple[str, ...]:
+        return crowding_notes(self._sample)
+
+    def _default_levels(self) -> Chosen:
+        treatment, labels = self._sample.spec.treatment, self._sample.levels().labels
+        if not treatment.is_dose:
+            return None
+        return {name: labels.unique(i) for i, name in enumerate(treatment.labels)}
 
     def _categorical_terms(self) -> list[CodedTerm]:
         spec = self._sample.spec

@@ -67,7 +67,7 @@ class ConditionalLogit(Model):
         subset: PerRow | None = None,
         missing: str = "raise",
     ) -> None:
-        table = Assembly(endog, type(self).__name__)
+        table = Assembly(endog)
         outcome = " + ".join(table.variables(endog, "endog", "y", ("cases", "controls")))
         formula = f"{outcome} ~ {table.terms(exog, 'exog', 'x') or 1}"
         self._adopt(

@@ -20,6 +20,7 @@ from relrisk._stratified.mantel_haenszel import equations as tables
 from relrisk._stratified.mantel_haenszel.equations import MEASURES
 from relrisk._study.options import RowOptions
 from relrisk._study.reading import read_study
+from relrisk._tables.groups import as_groupings
 from relrisk._typing import Array, File, Label, PerRow, TableLike
 
 _SCALES = ("ratio", "linear", "ratio")
@@ -217,7 +218,11 @@ def mantel_haenszel(
     {'risk_ratio': 0.6353, 'risk_difference': -0.0033, 'odds_ratio': 0.6229}
     """
     options, variables = RowOptions.among(locals()), Variables(formula, data)
-    codes = variables.treatment(Destination("strata={columns}", "binary"))
+    named = [each for each in as_groupings(strata) if isinstance(each, str)]
+    each_own = "by_stratum() of the result has each stratum's own effect"
+    codes = variables.treatment(
+        Destination("strata={columns}", "binary", columns=named, interactions=each_own)
+    )
     study = read_study(variables, options, codes)
     outcome, selection = study.outcome, study.selection
     exposure = study.treatment(Coding("binary", reference), codes)
