@@ -82,7 +82,8 @@ def over_time(
     at_risk = count_at_risk(outcome, sample.selection, np.array(times), labels)
     early = (at_risk["events"].to_numpy().reshape(len(times), -1) == 0).any(axis=1)
 
-    own, found = tables_at(None), {}
+    with collected_warnings() as said_of_own:
+        own, found = tables_at(None), {}
     troubles: dict[tuple[str, type[Warning]], list[float]] = defaultdict(list)
     token = CHECKING.set(False)  # among many horizons, a test would fail by chance
     try:
@@ -92,15 +93,18 @@ def over_time(
                     found[time] = (
                         own if time == timing.horizon else _at(tables_at, given[time], own)
                     )
-                for text, kind in dict.fromkeys(said):
+                for text, kind in dict.fromkeys(said_of_own if found[time] is own else said):
                     if not (is_early and kind is ConvergenceWarning):  # one note explains those
                         troubles[text, kind].insert(0, time)
                 stage.done += 1
     finally:
         CHECKING.reset(token)
 
-    notes = [(f"At {_when(timing, at)}: {text}", kind) for (text, kind), at in troubles.items()]
-    if early.any():
+    notes = [
+        (text if text in own.notes else f"At {_when(timing, at)}: {text}", kind)
+        for (text, kind), at in troubles.items()
+    ]
+    if (early := early & (np.array(times) > 0)).any():
         notes.append((_too_early(timing, np.array(times)[early].tolist()), EarlyHorizon))
     for note in notes:
         warn(*note)
@@ -108,7 +112,8 @@ def over_time(
     risks, ratios, differences = (
         _stacked([getattr(found[time], name) for time in times], labels, event) for name in _TABLES
     )
-    return OverTime(risks, ratios, differences, (*own.notes, *(n for n, _ in notes)), at_risk)
+    texts = dict.fromkeys([*own.notes, *(text for text, _ in notes)])
+    return OverTime(risks, ratios, differences, tuple(texts), at_risk)
 
 
 class EarlyHorizon(UserWarning):

@@ -46,7 +46,7 @@ def choose_covariance(
             f"cov_type={cov_type!r} is not valid with {selection.weighting}; use one of "
             f"{listing(each for each in offered if each not in MODEL_BASED)}."
             + " If the weights count people, pass them as freq_weights."
-            * (selection.census.weight > 0)
+            * bool(selection.census.weight)
         )
     if unknown := set(options) - _KEYWORDS.get(cov_type, set()):
         raise ValueError(

@@ -78,8 +78,8 @@ def read_horizon(horizon: object) -> tuple[float, bool]:
             "The horizon must be one number, or a duration such as pd.Timedelta(days=365), not "
             f"{horizon!r}. For several horizons, fit at one and call result.over_time(horizons)."
         )
-    if not 0 < value < math.inf:
-        raise ValueError(f"The horizon must be above 0 and finite, not {horizon!r}.")
+    if not 0 <= value < math.inf:
+        raise ValueError(f"The horizon must be finite and not negative, but it is {horizon}.")
     return value, duration
 
 

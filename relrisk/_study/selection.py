@@ -80,7 +80,7 @@ class Selection:
     def refuse_weighting(self, what: str, remedy: str) -> None:
         """For a method that needs a true likelihood."""
         if self.is_weighted:
-            counts = "; or freq_weights, if they are counts" * (self.census.weight > 0)
+            counts = "; or freq_weights, if they are counts" * bool(self.census.weight)
             raise NotApplicable(
                 f"{what} is not valid with {self.weighting}, as the likelihood is then not the "
                 f"sampling model. Use {remedy}{counts}."

@@ -156,7 +156,14 @@ class Censoring:
         return self.fit(rows, self.slots)
 
     def log_weights(self, rows: Rows) -> Array:
-        cumulative = self.slots.up_to(self.steps).take(rows.group)
+        return self._scaled(self.slots.up_to(self.steps), rows)
+
+    def worst_log_weights(self, rows: Rows) -> Array:
+        edges = self.slots.edges
+        return self._scaled(np.add.reduceat(self.steps, edges[:-1]).repeat(np.diff(edges)), rows)
+
+    def _scaled(self, by_slot: Array, rows: Rows) -> Array:
+        cumulative = by_slot.take(rows.group)
         return cumulative * _relative_hazard(self.slopes, rows) if self.slopes.size else cumulative
 
     def totals(self, rows: Rows, carried: Array) -> Array:

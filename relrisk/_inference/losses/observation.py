@@ -32,6 +32,8 @@ class Observation:
     def log_weights(self, rows: Rows) -> Array:
         return np.logaddexp(0, -self.slopes @ rows.designs[0])
 
+    worst_log_weights = log_weights
+
     def totals(self, rows: Rows, carried: Array) -> Array:
         return carried * np.expm1(-self.log_weights(rows)) @ rows.designs[0].T
 

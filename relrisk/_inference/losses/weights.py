@@ -27,6 +27,9 @@ class Cause(Protocol):
     def log_weights(self, rows: Rows) -> Array:
         """Minus the log of each row's chance to escape it."""
 
+    def worst_log_weights(self, rows: Rows) -> Array:
+        """The same, had each row been exposed to it for as long as any."""
+
     def totals(self, rows: Rows, carried: Array) -> Array:
         """What `influence` needs of these rows, whose weighted terms are `carried`."""
 

@@ -84,6 +84,8 @@ class CombinedCohortCaseControl(OddsProductModel):
         sampling: SamplingDesign | None = None,
         subset: PerRow | None = None,
         missing: str = "drop",
+        followup: None = None,
+        observed: None = None,
     ) -> "CombinedCohortCaseControl":
         """Make the model from formulas. A formula is code, as it is in patsy.
 
@@ -100,8 +102,8 @@ class CombinedCohortCaseControl(OddsProductModel):
             Whether the exposure is a dose, of at most 10 values, in place of categories.
         bounds, scores : optional
             With `monotone`, as in `MonotoneOP.from_formula`.
-        sampling : None
-            Refused: `design` says how the rows were sampled.
+        sampling, followup, observed : None
+            Refused: `design` says how the rows were sampled, and some were chosen by outcome.
         data, rr, nuisance, event, reference, weights, freq_weights, subset, missing
             As in `GOP.from_formula`.
 

@@ -16,7 +16,7 @@ from relrisk._inference.covariance import LEVERAGED
 from relrisk._inference.design_variance import Scores
 from relrisk._inference.estimate import Draws
 from relrisk._inference.leverage import find_leverages
-from relrisk._numerics.rows import Rows
+from relrisk._numerics.rows import Rows, with_losses
 from relrisk._odds_product.design.covariate_grid import effect_grid
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.risks.averages import Averages
@@ -312,7 +312,8 @@ class RiskResults(ResidualResults):
 
     def _row_scores(self) -> Scores:
         """The function from rows to the scores that the estimate's bread multiplies."""
-        return partial(self._sample.likelihood.on(None).slope_scores, self._fit.estimate.params)
+        scores = partial(self._sample.likelihood.on(None).slope_scores, self._fit.estimate.params)
+        return with_losses(self._sample.rows, scores)
 
     def _quantity(
         self, scale: str, positions: Array, own: bool = False, reference: Array | None = None

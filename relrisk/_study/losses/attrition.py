@@ -22,12 +22,13 @@ from relrisk._tables.table import Table
 from relrisk._typing import Array
 
 _FEW_FOLLOWED = 10
-_HEAVY = 20  # a weight above this is a chance of under 5%
+HEAVY = 20  # a weight above this is a chance of under 5%
+_MANY_RARE = 0.005  # of all the people; fewer than that can hardly move a risk
 
 
 class Extent(NamedTuple):
     largest: Array  # weight, by stratum
-    rarest: float  # the least chance of being observed
+    rare: float  # how many people would have a heavy weight, were they seen at the horizon
 
 
 def n_strata(strata: Treatment) -> int:
@@ -181,16 +182,17 @@ def _warnings(
     remedies += ["simplify censoring="] * (outcome.censoring is not None)
     remedies += ["simplify observed="] * (outcome.observed is not None)
     remedy = f"{' or '.join(remedies).capitalize()}, or leave out the people who are seldom seen."
-    if (heavy := extent.largest > _HEAVY).any():
+    if (heavy := extent.largest > HEAVY).any():
         notes.append(
             f"Some weights are extreme: one person in {_where(strata, [extent.largest.argmax()])} "
             f"stands for {extent.largest[heavy].max():,.0f}. The estimates may rest on a few "
             f"people, and their confidence intervals may be too short. {remedy}"
         )
-    elif extent.rarest < 1 / _HEAVY:
+    elif extent.rare > _MANY_RARE * people.sum():
+        seen = "observed" if outcome.timing is None else "followed to the horizon"
         notes.append(
-            f"For some people the chance that {outcome.name!r} is observed falls to "
-            f"{extent.rarest:.1g}, so their weights would be extreme and hardly anyone stands for "
+            f"For {extent.rare:,.0f} people, the chance of being {seen} is under "
+            f"{1 / HEAVY:.0%}, so their weights would be extreme and hardly anyone stands for "
             f"them. The estimates may be biased. {remedy}"
         )
     return notes

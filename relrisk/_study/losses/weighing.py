@@ -17,6 +17,7 @@ from relrisk._inference.losses.weights import Cause, FittedLosses
 from relrisk._numerics.basis import gram_roots, orthonormalize
 from relrisk._numerics.rows import Rows
 from relrisk._study.losses.attrition import (
+    HEAVY,
     Extent,
     count_states,
     describe_attrition,
@@ -93,8 +94,8 @@ def fit_weights(outcome: Outcome, strata: Treatment, selection: Selection) -> We
     causes = tuple(fit(viewed.map(partial(_weighted, i)).rows()) for i, fit in enumerate(fits))
 
     found = viewed.map(lambda pair: (pair[0], _losses(causes, *pair)))
-    largest, rarest = zip(*found.scan(partial(_extremes, size)), strict=True)
-    extent = Extent(np.max(largest, axis=0), min(rarest))
+    largest, rare = zip(*found.scan(partial(_extremes, size)), strict=True)
+    extent = Extent(np.max(largest, axis=0), sum(rare))
     attrition = describe_attrition(outcome, strata, people, extent)
     if not causes:
         return Weigher(attrition=attrition)
@@ -170,11 +171,11 @@ def _losses(causes: tuple[Cause, ...], part: _Part, views: tuple[Rows, ...]) -> 
 
 
 def _extremes(size: int, pair: tuple[_Part, FittedLosses]) -> tuple[Array, float]:
-    """The largest weight in each stratum, and the least chance of being observed."""
+    """The largest weight in each stratum, and the people who have little chance to be seen."""
     part, losses = pair
     seen = losses.weigh(Rows((), part.state)).seen
     assert seen is not None
-    rarest = 1.0
-    if losses.causes and isinstance(losses.causes[-1], Observation):
-        rarest = float(np.exp(-losses.causes[-1].log_weights(losses.views[-1]).max()))
-    return _largest(seen, part.stratum, size), rarest
+    pairs = zip(losses.causes, losses.views, strict=True)
+    worst = sum((cause.worst_log_weights(view) for cause, view in pairs), np.zeros(len(seen)))
+    rare, counts = worst > np.log(HEAVY), part.table.count
+    return _largest(seen, part.stratum, size), rare.sum() if counts is None else rare @ counts
