@@ -95,9 +95,9 @@ def forest(
         return _of_report(table, scale or "ratio", label, model, limits, ax)
     if model is not None:
         raise ValueError("model= chooses among the models of a table from relrisk.report.")
-    joined = isinstance(table, Mapping | list | tuple) and len(table) > 0
-    parts = (table.values() if isinstance(table, Mapping) else table) if joined else [table]
-    frames = [_frame(part, scale) for part in parts]
+    parts = list(table.values()) if isinstance(table, Mapping) else table
+    several = parts if isinstance(parts, list | tuple) and parts else [table]
+    frames = [_frame(part, scale) for part in several]
     values = np.hstack([_read(frame) for frame in frames])
     scale = scale or _scale_of(frames, values)
     if scale == "ratio" and (values < 0).any():
