@@ -8,6 +8,7 @@ import numpy as np
 from relrisk._inference.confinement import Confined, Regressors, find_confined
 from relrisk._inference.design_variance import Clusters, ReplicateWeights, Sampling, Scores
 from relrisk._inference.estimate import Boundary
+from relrisk._numerics.blocks import eigen
 from relrisk._numerics.rows import Rows
 from relrisk._records import record
 from relrisk._typing import Array, Name
@@ -78,7 +79,7 @@ def matrix_root(covariance: Array) -> Array:
     covariance = np.where(finite, covariance, 0)
     # By way of the correlations, so that a small variance keeps its digits beside a large one.
     scale = np.sqrt(np.maximum(covariance.diagonal(0, -2, -1), 1e-300))[..., None]
-    sizes, axes = np.linalg.eigh(covariance / scale / scale.swapaxes(-2, -1))
+    sizes, axes = eigen(covariance / scale / scale.swapaxes(-2, -1))
     return np.where(finite, scale * axes * np.sqrt(np.maximum(sizes, 0))[..., None, :], np.nan)
 
 
@@ -87,7 +88,7 @@ def invert(information: Array, boundary: Boundary | None = None) -> Array:
     free = np.eye(len(information)) if boundary is None else boundary.free()
     inner = free.T @ information @ free
     if np.isfinite(inner).all():
-        sizes, axes = np.linalg.eigh(inner)
+        sizes, axes = eigen(inner)
         if (sizes > 0).all():
             axes = free @ axes
             return axes / sizes @ axes.T

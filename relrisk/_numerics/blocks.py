@@ -59,6 +59,14 @@ def each_block(work: Callable[[slice], T], n_rows: int, width: int = 1) -> Itera
             yield from pool.map(guarded, blocks)
 
 
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """`eigh` on one thread. OpenBLAS 0.3.21 shares out even a tiny one, which moves its digits."""
+    if threading.current_thread() is not threading.main_thread():
+        return np.linalg.eigh(matrix)  # the limit is the whole process's, and not ours to set
+    with _blas().limit(limits=1):
+        return np.linalg.eigh(matrix)
+
+
 def product(left: Array, right: Array, out: Array | None = None) -> Array:
     """left @ right. matmul is slow for an inner length of 1, and dot copies a block of rows."""
     return np.multiply(left, right, out=out) if len(right) == 1 else np.matmul(left, right, out=out)
