@@ -1,6 +1,6 @@
 """Run the notebooks. With --update, store their outputs.
 
-python .ci/notebooks.py [--update]
+python .ci/notebooks.py [--update] [name ...]
 """
 
 import os
@@ -13,7 +13,10 @@ from nbclient import NotebookClient
 if __name__ == "__main__":
     os.environ.pop("MPLBACKEND", None)  # so that figures are shown inline
     os.environ["TQDM_DISABLE"] = "1"
-    for path in sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb")):
+    names = [each for each in sys.argv[1:] if each != "--update"]
+    for path in sorted(Path(__file__).parents[1].glob("docs/notebooks/*.ipynb")):
+        if names and path.stem not in names:
+            continue
         notebook = nbformat.read(path, as_version=4)
         NotebookClient(notebook, timeout=900, record_timing=False).execute()
         for cell in notebook.cells:
