@@ -25,13 +25,15 @@ class Refit:
     solve: Callable[[Rows, Array], Array | None]
     rows: Rows
     sampling: Sampling
+    reports_covariates: bool = True  # if not, a resample may lack any of their columns
 
     def __call__(self, rng: np.random.Generator) -> tuple[Array | None, bool]:
         """The estimate, and whether the resample lacks the rows to tell some coefficient."""
         return self.under(self.sampling.resample(self.rows, rng))
 
     def under(self, factor: Array) -> tuple[Array | None, bool]:
-        sizes = [np.linalg.eigvalsh(gram) for gram in self.rows.grams_where(factor)]
+        grams = self.rows.grams_where(factor) if self.reports_covariates else ()
+        sizes = [np.linalg.eigvalsh(gram) for gram in grams]
         return self.solve(self.rows, factor), any(own[0] < 1e-12 * own[-1] for own in sizes)
 
 

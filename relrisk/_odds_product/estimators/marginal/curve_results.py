@@ -130,8 +130,8 @@ class MarginalCurveResults(MarginalResults):
     def _refit(self, sampling: Sampling) -> Refit:
         (rows, learned), question = self._rows(), self._question
         setting = question.setting(self._sample)
-        solve = partial(refit_curves, question, setting, learned, self._alive, rows)
-        return Refit(solve, replace(rows, designs=()), sampling)
+        solve = partial(refit_curves, question, setting, learned, self._alive)
+        return Refit(solve, rows, sampling, reports_covariates=False)
 
     def _facts(self) -> list[tuple[str, str]]:
         return with_spline_facts(super()._facts(), self._question.spline)

@@ -49,7 +49,7 @@ class Details:
     folds: int
     repeats: int
     # These two have a value for each row, and go when the rows do.
-    groups: Array | None
+    groups: PerRow | None
     learned: Sequence[Learned | None]
 
 
@@ -88,7 +88,7 @@ def answer(
     sample: Sample,
     question: Question,
     rows: Rows,
-    groups: Array | None,
+    groups: PerRow | None,
     learning: CrossFitting,
     covariance: Covariance,
 ) -> Fit:

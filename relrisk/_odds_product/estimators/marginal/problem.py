@@ -178,25 +178,29 @@ def chosen_levels(sample: Sample, chosen: Chosen) -> tuple[pd.Index, Array, int]
 
 def read_all(
     sample: Sample, by: PerRow | None, clusters: Name
-) -> tuple[Rows, pd.Index | None, Array | None]:
-    """The rows, the labels of their subgroups, and each row's subgroup if they are in memory."""
+) -> tuple[Rows, pd.Index | None, PerRow | None]:
+    """The rows, the labels of their subgroups, and each row's subgroup: on Dask, `by` itself."""
     selection = sample.selection
     if not selection.is_distributed:
         codes, labels = (None, None) if by is None else selection.groups(by, "by")
         if labels is not None and len(labels) > MOST_COLUMNS / 4:
             raise ValueError(f"by= makes {len(labels):,} subgroups; group its values.")
-        return rows_in_memory(sample, codes), labels, codes
+        return read_again(sample, codes, clusters), labels, codes
     assert selection.reader is not None
     read = partial(read_rows, sample.spec, selection.census, sample.weigher)
     rows, labels = labelled_rows(selection.source, selection.reader, read, by, clusters)
     rows = rows.map(partial(with_subgroups, 1 if labels is None else len(labels)))
-    return sample.weigher.whole(rows), labels, None
+    return sample.weigher.whole(rows), labels, by
 
 
-def rows_in_memory(sample: Sample, groups: Array | None) -> Rows:
+def read_again(sample: Sample, groups: PerRow | None, clusters: Name) -> Rows:
+    """The rows, from the subgroups that `read_all` gave."""
+    if sample.selection.is_distributed:
+        return read_all(sample, groups, clusters)[0]
     table = sample.selection.table("This")
     rows = read_rows(sample.spec, sample.selection.census, sample.weigher, table)
-    return with_subgroups(1 if groups is None else groups.max() + 1, replace(rows, group=groups))
+    codes = None if groups is None else np.asarray(groups)
+    return with_subgroups(1 if codes is None else codes.max() + 1, replace(rows, group=codes))
 
 
 def refit(
@@ -205,11 +209,12 @@ def refit(
     repeats: Sequence[Learned | None],
     alive: Array,
     rows: Rows,
-    _: Rows,
     drawn: Array,
 ) -> Array | None:
     """The parameters under other weights; None if a risk that was above 0 no longer is."""
-    found = [solve(carrying(x, rows).reweighted(drawn), setting, x)[0] for x in repeats]
+    found = [
+        solve(rows.map(partial(carrying, x)).reweighted(drawn), setting, x)[0] for x in repeats
+    ]
     params = np.array([question.params(each)[0] for each in found])
     failed = not all(each.solved for each in found) or (params[:, alive] == NO_RISK).any()
     return None if failed else question.median(params)[0]

@@ -19,9 +19,8 @@ from relrisk._odds_product.estimators.marginal.learners import CrossFitting
 from relrisk._odds_product.estimators.marginal.problem import (
     NO_RISK,
     Question,
-    read_all,
+    read_again,
     refit,
-    rows_in_memory,
 )
 from relrisk._odds_product.estimators.marginal.tables import MarginalTables
 from relrisk._odds_product.estimators.marginal.targeting import Learned, Models, carrying
@@ -262,8 +261,8 @@ class MarginalResults(MarginalTables):
     def _rows(self) -> tuple[Rows, list[Learned | None]]:
         details = self._details
         learned = [each and Learned(*each) for each in details.learned]  # a file holds tuples
-        rows = rows_in_memory(self._sample, details.groups)
-        return self._question.setting(self._sample).coded(rows), learned
+        rows = read_again(self._sample, details.groups, self._fit.covariance.clusters)
+        return rows.map(self._question.setting(self._sample).coded), learned
 
     def _row_weights(self) -> RowWeights:
         self._sample.selection.table("The weights")
@@ -284,21 +283,15 @@ class MarginalResults(MarginalTables):
                 "over_time trains the learners again, and a saved result does not hold them. Call "
                 "result.model.fit_marginal() with the learners, and then its over_time."
             )
-        if sample.selection.is_distributed:
-            subgroups = details.question.subgroups
-            by = None if subgroups is None else list(subgroups.names)
-            rows = read_all(sample, by, covariance.clusters)[0]
-        else:
-            rows = rows_in_memory(sample, details.groups)
+        rows = read_again(sample, details.groups, covariance.clusters)
         fit = answer(sample, details.question, rows, details.groups, self._learning, covariance)
         return conclude(type(self)(model, fit, self._learning), self.use_t)
 
     def _refit(self, sampling: Sampling) -> Refit:
         (rows, learned), question = self._rows(), self._question
         alive = self._fit.estimate.params != NO_RISK
-        solve = partial(refit, question, question.setting(self._sample), learned, alive, rows)
-        # No coefficient of a covariate is reported, so a resample may lack any of their columns.
-        return Refit(solve, replace(rows, designs=()), sampling)
+        solve = partial(refit, question, question.setting(self._sample), learned, alive)
+        return Refit(solve, rows, sampling, reports_covariates=False)
 
     def _stripped(self, remove_data: bool) -> Any:
         stripped = super()._stripped(remove_data)

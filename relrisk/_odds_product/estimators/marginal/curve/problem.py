@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -148,11 +149,12 @@ def refit_curves(
     repeats: Sequence[Learned | None],
     alive: Array,
     rows: Rows,
-    _: Rows,
     drawn: Array,
 ) -> Array | None:
     """The parameters under other weights; None if a subgroup that is `alive` has no curve."""
-    found = [solve_curves(carrying(x, rows).reweighted(drawn), setting, x) for x in repeats]
+    found = [
+        solve_curves(rows.map(partial(carrying, x)).reweighted(drawn), setting, x) for x in repeats
+    ]
     if not all(each.solved and each.found[alive].all() for each in found):
         return None
     return question.median(np.array([question.curve_params(each)[0] for each in found]))[0]
