@@ -1,6 +1,6 @@
-"""The tests in a paper's tables, and what a table costs. docs/reporting.md has the figures.
+"""The size of the test for trend, and what a table costs. docs/reporting.md has the figures.
 
-OMP_NUM_THREADS=1 python benchmarks/report.py [tests] [cost]
+OMP_NUM_THREADS=1 python benchmarks/report.py [trend] [cost]
 """
 
 import time
@@ -25,21 +25,17 @@ def null_cohort(n, rng):
     return pd.DataFrame({"y": y, "level": level, "x": x, "sex": sex})
 
 
-def tests(runner):
-    """How often each p-value is under 0.05, in cohorts of 1,500 with no effect."""
-    n_runs, rows = runner.runs or 1000, []
+def trend(runner):
+    """How often the p for trend is under 0.05, in cohorts of 1,500 with no effect."""
+    rows = []
     for method in ("marginal", "conditional"):
         rng, found = np.random.default_rng(zlib.crc32(method.encode())), []
-        options = {"adjust": "x + sex", "method": method}
-        for _ in range(n_runs):
+        for _ in range(runner.runs or 1000):
             data = null_cohort(1500, rng)
-            trend = report.effects("y ~ level", data, trend=True, **options).frame
-            groups = report.subgroups("y ~ level", data, by="sex", crude=False, **options).frame
-            last = (frame.query("measure == 'ratio'").iloc[-1] for frame in (trend, groups))
-            found.append([next(last)["p_trend"], next(last)["p_interaction"]])
-        shares = (np.array(found) < 0.05).mean(axis=0)
-        rows.append([method, *(f"{100 * share:.1f}%" for share in shares)])
-    print_table(["Method", "P for trend", "P for interaction"], rows)
+            table = report.effects("y ~ level", data, adjust="x + sex", method=method, trend=True)
+            found.append(table.frame.groupby("model")["p_trend"].max()[["Crude", "Adjusted"]])
+        rows.append([method, *(f"{x:.1%}" for x in (np.array(found) < 0.05).mean(axis=0))])
+    print_table(["Method", "Crude", "Adjusted"], rows)
 
 
 def cost(_):
@@ -66,4 +62,4 @@ def cost(_):
 
 
 if __name__ == "__main__":
-    main(__doc__, {study.__name__: study for study in (tests, cost)})
+    main(__doc__, {study.__name__: study for study in (trend, cost)})

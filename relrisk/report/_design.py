@@ -55,7 +55,7 @@ class StudyDesign:
 
     def notes(self) -> list[str]:
         """Short sentences, for a footnote."""
-        found, sampling = [], self.request.options.get("sampling")
+        found = []
         if self._number("censored"):
             found.append(
                 f"Totals include {people(self._number('censored'))} censored before "
@@ -71,12 +71,11 @@ class StudyDesign:
                 f"Totals include {people(self._number('missing'))} whose outcome is missing, for "
                 "whom the estimates are weighted."
             )
-        if sampling is not None or "weights" in self.request.options:
+        if sample_of(self.result).selection.census.weight > 0:
+            found.append("Counts are of people in the sample, and estimates are weighted.")
+        if (sampling := self.request.options.get("sampling")) is not None:
             design = "the survey's design" if isinstance(sampling, Survey) else "the sampling"
-            found.append(
-                f"Counts are of people in the sample. Estimates are weighted, and their intervals "
-                f"allow for {design}."
-            )
+            found.append(f"Intervals allow for {design}.")
         elif fit_of(self.result).covariance.is_clustered:
             found.append(f"Intervals allow for {self._clusters}.")
         if (n := len(self.request.cohorts)) > 1:
