@@ -8,6 +8,7 @@ from scipy import special
 from relrisk._errors import NotApplicable
 from relrisk._numerics.newton import Objective
 from relrisk._numerics.profile import profile_limits
+from relrisk._numerics.progress import progress
 from relrisk._results.results import Results
 from relrisk._typing import Array
 
@@ -128,6 +129,7 @@ class LikelihoodResults(Results):
         if self._fit.estimate.boundary is None and not self.converged:
             raise NotApplicable(f"{what} needs the maximum, which this fit did not reach.")
 
+    @progress("Profiling the likelihood")
     def _profile(self, gradients: Array, alpha: float) -> Array:
         self._require_sampling_model("A profile likelihood interval")
         top, errors = self._fit.estimate.params, self._fit.estimate.std_err(gradients)

@@ -21,6 +21,7 @@ from relrisk._formulas.syntax import Term
 from relrisk._formulas.treatment import Treatment
 from relrisk._formulas.treatment_coding import MOST_LEVELS, Coding
 from relrisk._formulas.variables import Variables
+from relrisk._numerics.progress import progress
 from relrisk._study.losses.outcome import read_status
 from relrisk._study.losses.reading import read_loss_terms, warn_of_times_as_counts
 from relrisk._study.options import RowOptions
@@ -66,6 +67,7 @@ class Study:
         return result
 
 
+@progress("Reading the table")
 def read_study(
     variables: Variables,
     options: RowOptions,

@@ -4,6 +4,7 @@ import pandas as pd
 
 from relrisk._errors import NotApplicable
 from relrisk._inference.maximum import find_maximum
+from relrisk._numerics.progress import progress
 from relrisk._odds_product.checks.advice import Advice
 from relrisk._odds_product.checks.calibration import has_maximum
 from relrisk._odds_product.checks.enlargement import unchanged
@@ -18,6 +19,7 @@ class CheckedResults(RiskResults):
 
     _method = "fit"
 
+    @progress("Checking the model")
     def check(self) -> pd.DataFrame:
         """Test the assumptions of this fit against the data, and say what to change.
 

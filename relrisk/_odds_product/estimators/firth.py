@@ -19,6 +19,7 @@ from relrisk._inference.maximum import at_root, find_maximum, with_covariance
 from relrisk._inference.starts import default_starts
 from relrisk._numerics.likelihood import Likelihood, chain_rows, chain_total, split
 from relrisk._numerics.newton import MAXITER, Penalized, find_root, maximize
+from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.checks.alarms import calibration_notes
 from relrisk._odds_product.checks.results import CheckedResults
@@ -148,6 +149,7 @@ def fit_firth(sample: Sample, cov_type: str | None, cov_kwds: Options | None, ma
     return _fit(sample, covariance, maxiter, fit_arguments(default, cov_type, cov_kwds))
 
 
+@progress("Fitting the model")
 def _fit(sample: Sample, covariance: Covariance, maxiter: int, arguments: Options) -> Fit:
     likelihood = sample.likelihood
     details: dict[str, object] = {"arguments": arguments}

@@ -14,6 +14,7 @@ from relrisk._inference.maximum import Maximum, examine, find_maximum, with_cova
 from relrisk._inference.starts import default_starts
 from relrisk._numerics.likelihood import Likelihood
 from relrisk._numerics.newton import MAXITER, alternate, maximize_along
+from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.checks.alarms import calibration_notes
 from relrisk._odds_product.checks.results import CheckedResults
@@ -31,6 +32,7 @@ from relrisk._study.covariance_choice import choose_covariance
 from relrisk._typing import Array, Options
 
 
+@progress("Fitting the model")
 def fit_maximum(
     sample: Sample,
     cov_type: str,

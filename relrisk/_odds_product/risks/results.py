@@ -16,6 +16,7 @@ from relrisk._inference.covariance import LEVERAGED
 from relrisk._inference.design_variance import Scores
 from relrisk._inference.estimate import Draws
 from relrisk._inference.leverage import find_leverages
+from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import Rows, with_losses
 from relrisk._odds_product.design.covariate_grid import effect_grid
 from relrisk._odds_product.design.sample import Sample
@@ -385,6 +386,7 @@ class RiskResults(ResidualResults):
         reference = None if shown is None else shown.labels[shown.reference]
         return describe(table, measure, reference, **self._about)
 
+    @progress("Predicting")
     def _pointwise(
         self, quantity: Quantity, rows: Rows, alpha: float, what: str
     ) -> dict[str, Array]:
@@ -416,6 +418,7 @@ class RiskResults(ResidualResults):
         self._flag(stacked[1], what)
         return dict(zip(names, stacked, strict=True))
 
+    @progress("Standardizing")
     def _marginal(
         self,
         positions: Array,

@@ -12,6 +12,7 @@ from relrisk._inference.estimate import Boundary, Estimate
 from relrisk._inference.leverage import ClusterLeverages
 from relrisk._numerics.basis import triangle
 from relrisk._numerics.newton import Optimum, maximize
+from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import Rows, group_totals
 from relrisk._stratified.conditional_logit.likelihood import Conditional
 from relrisk._typing import Array
@@ -47,6 +48,7 @@ def find_separation(likelihood: Conditional, found: Optimum) -> Boundary | None:
     return Boundary(flat, none, none)
 
 
+@progress("Fitting the model")
 def estimate_conditional(
     likelihood: Conditional, covariance: Covariance, sampling: Sampling, start: Array, maxiter: int
 ) -> tuple[Estimate, float]:

@@ -13,6 +13,7 @@ from relrisk._formulas.syntax import distinct
 from relrisk._formulas.variables import Variables
 from relrisk._inference.design_variance import Clusters, Independent, Sampling
 from relrisk._numerics.basis import Basis, find_basis, gram_roots
+from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import Rows, group_totals
 from relrisk._records import record
 from relrisk._stratified.conditional_logit.likelihood import Conditional, gather
@@ -82,6 +83,7 @@ class MatchedSample:
         return np.unique(by_set[:-1], return_inverse=True)[1]
 
 
+@progress("Building the model")
 def read_matched(
     formula: str, data: TableLike, strata: PerRow | None, options: RowOptions
 ) -> MatchedSample:

@@ -11,6 +11,7 @@ from relrisk._formulas.advice import Destination
 from relrisk._formulas.treatment import Treatment
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._formulas.variables import Variables
+from relrisk._numerics.progress import progress
 from relrisk._records import record
 from relrisk._results import storage
 from relrisk._results.meaning import describe
@@ -163,6 +164,7 @@ def _direction(exposure: Treatment) -> str | None:
     return f"{exposure.labels[0]}: {levels[1 - base]} vs {levels[base]}"
 
 
+@progress("Pooling the strata")
 def mantel_haenszel(
     formula: str,
     data: TableLike,

@@ -10,6 +10,7 @@ from relrisk._inference.covariance import Covariance
 from relrisk._inference.design_variance import Clusters
 from relrisk._inference.estimate import Estimate
 from relrisk._inference.maximum import find_maximum
+from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import group_totals
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.mixed.quadrature import (
@@ -26,6 +27,7 @@ from relrisk._typing import Array, Options, PerRow
 LEAST_STUDIES = 3
 
 
+@progress("Fitting the model")
 def fit_mixed(
     sample: Sample,
     groups: PerRow,
