@@ -68,6 +68,9 @@ ESTIMATORS = {
     ),
     "gamma": _cohort(relrisk.GOP, "arm", "fit_dr", "dukes-vansteelandt"),
     "marginal": _cohort(relrisk.GOP, "arm", "fit_marginal"),
+    "curve": _cohort(
+        relrisk.SplineOP, "dose", "fit_marginal", knots=[2], bounds=(0, 4), reference=2
+    ),
     "subgroups": _marginal(by="sex"),
     "treated": _marginal(target="treated"),
     "structural": _structural("z + other + x", ["z ~ x", "other ~ z"], stabilize=True),

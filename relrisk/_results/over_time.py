@@ -96,6 +96,7 @@ def over_time(
                 for text, kind in dict.fromkeys(said_of_own if found[time] is own else said):
                     if not (is_early and kind is ConvergenceWarning):  # one note explains those
                         troubles[text, kind].insert(0, time)
+                found[time] = _without_guesses(found[time]) if is_early else found[time]
                 stage.done += 1
     finally:
         CHECKING.reset(token)
@@ -142,6 +143,18 @@ def _at(
     except NoEvents:
         risks, ratios, differences = (getattr(like, name) * np.nan for name in _TABLES)
         return Standardized(risks.assign(estimate=0.0), ratios, differences.assign(estimate=0.0))
+
+
+def _without_guesses(tables: Standardized) -> Standardized:
+    """Where an effect has run to infinity, a risk between 0 and 1 that leans on it is arbitrary."""
+    risks, *contrasts = (getattr(tables, name).copy() for name in _TABLES)
+    guessed = risks["std_err"].isna() & risks["estimate"].between(1e-7, 1 - 1e-7)
+    if not guessed.any():
+        return tables
+    risks.loc[guessed, "estimate"] = np.nan
+    for table in contrasts:
+        table.loc[table["std_err"].isna(), "estimate"] = np.nan
+    return Standardized(risks, contrasts[0], contrasts[1], tables.notes)
 
 
 def _stacked(tables: list[pd.DataFrame], horizons: pd.Index, event: str) -> pd.DataFrame:
