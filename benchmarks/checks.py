@@ -6,7 +6,9 @@ OMP_NUM_THREADS=1 python benchmarks/checks.py [designs] [sizes] [alarms] [advice
 import time
 import warnings
 import zlib
+from contextlib import ExitStack
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -16,10 +18,17 @@ from scipy.special import expit
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import relrisk
-from relrisk._errors import CHECKING
+from relrisk._odds_product.estimators import firth, maximum_likelihood
+from relrisk._odds_product.estimators.doubly_robust import fit as robust
 from relrisk.parameterization import to_risks
 
 ROWS = ["calibration", "constant_ratio", "nuisance_form", "dose_shape"]
+TESTS = [  # what each fit calls only in order to test itself
+    (maximum_likelihood, "calibration_notes"),
+    (firth, "calibration_notes"),
+    (firth, "find_maximum"),
+    (robust, "effect_notes"),
+]
 
 
 def people(rng, n):
@@ -281,13 +290,23 @@ def advice(runner):
 
 
 def cost(runner):
-    """The least processor time of `fit` with its test, over the least without."""
+    """The processor time of a fit's test, over that of the rest from the table to the result."""
+    spent = []
 
-    def seconds(work, checking):
-        token, start = CHECKING.set(checking), time.process_time()
-        work()
-        CHECKING.reset(token)
-        return time.process_time() - start
+    def timed(work, *args):
+        start = time.process_time()
+        found = work(*args)
+        spent.append(time.process_time() - start)
+        return found
+
+    def share(draw, make, method, n, n_samples):
+        whole = 0.0
+        spent.clear()
+        for seed in range(n_samples):
+            data, start = draw(np.random.default_rng(seed), n), time.process_time()
+            getattr(make(data), method)()
+            whole += time.process_time() - start
+        return f"{sum(spent) / (whole - sum(spent)):.0%} ({1000 * sum(spent) / n_samples:.1f} ms)"
 
     def monotone(data):
         return relrisk.MonotoneOP.from_formula("y ~ dose", data, nuisance="x + w", bounds=(0, 1))
@@ -301,19 +320,14 @@ def cost(runner):
         "`fit_dr`": (right, binary, "fit_dr"),
     }
     warnings.simplefilter("ignore")
-    lines = []
-    for label, (draw, make, method) in settings.items():
-        lines.append([label])
-        for n, n_samples, repeats in [(1000, 20, 5), (1_000_000, 1, 3)]:
-            total = np.zeros(2)
-            for seed in range(n_samples):
-                data = draw(np.random.default_rng(seed), n)
-                work = lambda: getattr(make(data), method)()  # noqa: B023, E731
-                total += np.min(
-                    [[seconds(work, on) for on in (True, False)] for _ in range(repeats)], 0
-                )
-            lines[-1].append(f"{total[0] / total[1] - 1:.0%}")
-    print_table(["Time added", "n = 1,000", "n = 1,000,000"], lines)
+    with ExitStack() as stack:
+        for module, name in TESTS:
+            stack.enter_context(patch.object(module, name, partial(timed, getattr(module, name))))
+        lines = (
+            [label, share(*setting, 1000, 40), share(*setting, 1_000_000, 2)]
+            for label, setting in settings.items()
+        )
+        print_table(["Time added", "n = 1,000", "n = 1,000,000"], lines)
 
 
 if __name__ == "__main__":
