@@ -155,8 +155,10 @@ class OddsProductModel(Model, GenericLikelihoodModel):
             How many each chain keeps.
         chains : int
             How many chains run.
-        sampler : {"block", "componentwise"}
-            Whether a step moves the coefficients of one linear predictor, or one coefficient.
+        sampler : {"block", "componentwise", "hamiltonian"}
+            The first two are Yin's, whose steps move the coefficients of one linear predictor, or
+            one coefficient. Hamiltonian Monte Carlo gives nearly independent draws, so 1,000 of
+            them after a warmup of 100 are usually enough, and it is far quicker on a large table.
         seed : int or Generator, optional
             For the same draws every time.
         warmup : int
