@@ -2,7 +2,7 @@
 
 import datetime
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,15 @@ from numpy.typing import ArrayLike
 
 from relrisk._errors import listing, nearest
 from relrisk._records import record
-from relrisk._tables.labels import EXACT, as_decimals, meaning, meanings, parse_numbers, plain_label
+from relrisk._tables.labels import (
+    EXACT,
+    LETTERS,
+    as_decimals,
+    meaning,
+    meanings,
+    parse_numbers,
+    plain_label,
+)
 from relrisk._typing import Array, Label, Name
 
 _SAS_ZERO = 16.0**-65  # what pandas.read_sas makes of a 0 in a transport file
@@ -91,11 +99,13 @@ class Column:
             )
         return result
 
-    def by_meaning(self, levels: Sequence[Label], spellings: Iterable[Label] = ()) -> Array:
+    def by_meaning(self, levels: Sequence[Label], spellings: Sequence[Label] = ()) -> Array:
         """The same for labels in any spelling, read beside the `spellings` that the fit met."""
         codes, labels = self.coded()
         used = labels[np.flatnonzero(np.bincount(codes))] if labels.dtype == object else ()
-        read = meanings([*spellings, *used])
+        # The letters of a fit are kept apart from others; a lone N may stand for its 0 or "no".
+        lettered = any(isinstance(x, str) and x.strip().casefold() in LETTERS for x in spellings)
+        read = meanings([*spellings, *used] if lettered else used)
         return self.recoded(levels, lambda x: read[x] if x in read else meaning(x))
 
     def numbers(self) -> Array:

@@ -16,6 +16,7 @@ EXACT = 2**53  # from here on, a float cannot tell one whole number from the nex
 
 _PAIRS = ({"n": 0, "no": 0, "y": 1, "yes": 1}, {"f": 0, "false": 0, "t": 1, "true": 1})
 _TRUTHS = _PAIRS[0] | _PAIRS[1]
+LETTERS = {text for text in _TRUTHS if len(text) == 1}
 
 
 def plain_label(label: Any) -> Any:
@@ -87,7 +88,7 @@ def meanings(labels: Iterable[Label]) -> dict[Label, Any]:
     found = {label: meaning(label) for label in labels}
     texts = {label: _folded(label) if isinstance(label, str) else label for label in found}
     for pair, (label, text) in itertools.product(_PAIRS, texts.items()):
-        if text in pair and len(str(text)) == 1:
+        if text in pair and text in LETTERS:
             joins = any(meaning(x) == pair[text] and texts[x] not in pair for x in found)
             if joins and 1 - pair[text] not in map(pair.get, texts.values()):
                 found[label] = text

@@ -255,7 +255,9 @@ IMPUTED = [DATA.assign(x=np.random.default_rng(i).normal(DATA.x, 0.3)) for i in 
 
 
 def test_a_pooled_dose_is_read_at_the_doses_of_the_first_fit():
-    fits = [MonotoneOP.from_formula("y ~ x", t, bounds=(-4, 4), reference=0).fit() for t in IMPUTED]
+    fits = [
+        MonotoneOP.from_formula("y ~ x", t, bounds=(-4.5, 4.5), reference=0).fit() for t in IMPUTED
+    ]
     pooled = relrisk.pool(fits)
     table = pooled.relative_risks()
     assert table.index.equals(fits[0].relative_risks().index)

@@ -114,15 +114,11 @@ MIDDLE = SINGLE.bmi[TYPED.bmi == 24.9].iloc[0]
 )
 def test_single_precision_meets_its_thresholds(term):
     wanted = BinaryOP.from_formula("y ~ z", TYPED, nuisance=term).fit()
-    for data in (
-        SINGLE,
-        SINGLE.astype({"bmi": "Float32"}),
-        SINGLE.astype({"bmi": "category"})[: 300 * (term == "C(bmi)")],
-    ):
-        if len(data):
-            found = BinaryOP.from_formula("y ~ z", data, nuisance=term).fit()
-            pd.testing.assert_series_equal(found.params, wanted.params)
-            assert_allclose(wanted.predict(data), wanted.predict())
+    for dtype in ["float32", "Float32"] + ["category"] * (term == "C(bmi)"):
+        data = SINGLE.astype({"bmi": dtype})
+        found = BinaryOP.from_formula("y ~ z", data, nuisance=term).fit()
+        pd.testing.assert_series_equal(found.params, wanted.params)
+        assert_allclose(wanted.predict(data), wanted.predict())
 
 
 def test_a_threshold_taken_from_a_single_precision_column():
@@ -165,6 +161,12 @@ def test_letters_beside_other_spellings_of_no_and_yes():
     wanted = BinaryOP.from_formula("y ~ z", DATA).fit()
     found = BinaryOP.from_formula("y ~ z", in_parts([data[:149], data[149:151], data[151:]])).fit()
     assert_allclose(found.params, wanted.params)
+
+
+def test_a_lone_letter_in_new_rows():
+    result = BinaryOP.from_formula("y ~ z", DATA).fit()
+    for letter, z in {"N": 0, "y": 1, "F": 0}.items():
+        assert_allclose(result.predict({"z": [letter]}), result.predict({"z": [z]}))
 
 
 def from_stata(data, **options):
