@@ -25,9 +25,9 @@ class NotApplicable(ValueError, NotImplementedError, AttributeError):
 
 
 def caller() -> tuple[FrameType, int]:
-    """The nearest frame outside this package, and how far up the stack it is."""
-    frame, depth = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("relrisk."):
+    """The nearest frame outside this package and its decorators, and how far up the stack it is."""
+    frame, depth, ours = sys._getframe(1), 1, ("relrisk.", "contextlib", "functools")
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

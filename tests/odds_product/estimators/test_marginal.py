@@ -351,3 +351,10 @@ def test_a_dask_table_gives_the_same_answer():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         make("categories").fit_marginal(**options)
+
+
+def test_a_warning_points_to_the_users_own_line():
+    table = {"cases": [0, 5], "noncases": [20, 15], "z": [1, 0]}
+    with pytest.warns(Warning, match="no events") as caught:
+        relrisk.BinaryOP.from_formula("cases + noncases ~ z", table).fit_marginal()
+    assert {each.filename for each in caught} == {__file__}

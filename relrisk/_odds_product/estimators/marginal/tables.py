@@ -22,6 +22,9 @@ _SCALES = ("ratio", "difference")
 class MarginalTables(Results):
     """A subclass gives `standardize`, `_question` and `_differences`."""
 
+    def __repr__(self) -> str:
+        return f"<Marginal risks, by {self._fit.estimator}: see .summary()>"
+
     def standardize(self, *, alpha: float = 0.05) -> Standardized:
         raise NotImplementedError
 
