@@ -5,7 +5,6 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
-from scipy import special
 
 from relrisk._formulas.dose_spline import Doses, dose_values
 from relrisk._formulas.treatment import Dose
@@ -17,14 +16,13 @@ from relrisk._typing import Array
 # Confounding within a bin is left in the estimate, so bins must narrow as its error shrinks: about
 # 10 for 2,000 people and 26 for 50,000. The cost is in the square of bins times covariates.
 _GROWTH, _FEWEST, _MOST, _MOST_SLOPES = 0.3, 3, 32, 400
-# Equal shares would leave most of that confounding in the two outer bins, which are the widest.
-_TAPER = 1.25
 
 
 @record("dose bins")
 @dataclass(frozen=True, eq=False)
 class Bins:
     edges: Array  # between the bins; a dose at an edge is in the lower one
+    open: Array  # which edges lie a hair under a value, so that it starts the upper one
 
     def __len__(self) -> int:
         return len(self.edges) + 1
@@ -33,32 +31,40 @@ class Bins:
         return self.edges.searchsorted(values)
 
     def labels(self) -> list[str]:
-        digits = next(d for d in range(4, 18) if len(set(self._ends(d))) == len(self.edges))
-        ends = self._ends(digits)
-        return [f"up to {ends[0]}", *(f"{a} to {b}" for a, b in pairwise(ends)), f"over {ends[-1]}"]
-
-    def _ends(self, digits: int) -> list[str]:
-        return [np.format_float_positional(x, digits, True, False, "-") for x in self.edges]
+        values = np.where(self.open, np.nextafter(self.edges, np.inf), self.edges)
+        for digits in range(4, 18):
+            ends = [np.format_float_positional(x, digits, True, False, "-") for x in values]
+            if len(set(ends)) == len(set(values)):
+                break
+        inner = [
+            low if low == high else f"{'[' if starts else '('}{low}, {high}{')' if short else ']'}"
+            for (low, high), (starts, short) in zip(
+                pairwise(ends), pairwise(self.open), strict=True
+            )
+        ]
+        first = f"under {ends[0]}" if self.open[0] else f"up to {ends[0]}"
+        return [first, *inner, f"{ends[-1]} and over" if self.open[-1] else f"over {ends[-1]}"]
 
 
 def cut_dose(dose: Dose, tables: Partitions, n_people: float, n_columns: int) -> Bins:
     """Bins at quantiles between the bounds, for a propensity model of so many columns."""
     most = min(_MOST, max(10, _MOST_SLOPES // n_columns), n_people / (5 * n_columns))
     count = max(round(min(n_people**_GROWTH, most)), _FEWEST)
-    shares = special.ndtr(_TAPER * special.ndtri(np.arange(1, count) / count))
+    shares = np.arange(1, count) / count
     doses = tables.map(partial(dose_values, dose))
     found = quantiles(doses, shares).clip(dose.low, dose.high)
     # A value that many people share is a bin of its own, since it cannot be split.
     values, repeats = np.unique(found, return_counts=True)
     edges = np.union1d(values, np.nextafter(values[repeats > 1], -np.inf))
-    below = np.sum(doses.scan(partial(_sizes, Bins(edges))), axis=0).cumsum()
+    below = np.sum(doses.scan(partial(_sizes, edges)), axis=0).cumsum()
     kept, passed, least = [], 0.0, shares[0] * below[-1] / 2
     for edge, people in zip(edges, below, strict=False):
         if min(people - passed, below[-1] - people) >= least:  # ties leave some bins nearly empty
             kept.append(edge)
             passed = people
-    return Bins(np.array(kept or [edges[np.abs(below[:-1] - below[-1] / 2).argmin()]]))
+    edges = np.array(kept or [edges[np.abs(below[:-1] - below[-1] / 2).argmin()]])
+    return Bins(edges, ~np.isin(edges, values))
 
 
-def _sizes(bins: Bins, part: Doses) -> Array:
-    return np.bincount(bins.codes(part[0]), part[1], len(bins))
+def _sizes(edges: Array, part: Doses) -> Array:
+    return np.bincount(edges.searchsorted(part[0]), part[1], len(edges) + 1)

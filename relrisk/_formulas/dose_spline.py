@@ -157,7 +157,9 @@ def _untied(doses: Partitions, low: float, high: float, n_knots: int) -> Array:
         if not any(rest.scan(lambda part: len(part[0]))):
             break
         found = quantiles(rest, np.linspace(0, 1, n_knots - len(knots) + 2)[1:-1])
-        knots = np.union1d(knots, np.max(rest.scan(partial(_at_or_below, found)), axis=0))
+        found = np.max(rest.scan(partial(_at_or_below, found)), axis=0)
+        values, repeats = np.unique(found, return_counts=True)
+        knots = np.union1d(knots, values[repeats > 1] if repeats.max() > 1 else values)
     return knots
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import listing
+from relrisk._formulas.dose_spline import Doses
 from relrisk._formulas.raw_doses import from_raw, has_raw_units, raw_name, to_raw
 from relrisk._formulas.treatment import Dose
 from relrisk._odds_product.design.sample import Sample
@@ -21,7 +22,8 @@ from relrisk.plot._canvas import Axes, canvas, legend, name_axes, text
 from relrisk.plot._chart import Chart, coded, held, varying
 from relrisk.plot._fits import ratio_covariates
 
-_POINTS, _BARS = 101, 50
+_POINTS, _BARS, _MOST_VALUES = 101, 50, 1000
+_SPIKE = 6  # times the height of a tall bar
 _FLOOR = 0.17  # the share of the height that the distribution of the dose takes
 
 
@@ -40,7 +42,8 @@ def dose_response(
 
     The reference dose is marked, and the band is pointwise. A transformed dose, such as
     ``np.log2(flc)``, is drawn in the units of its column. The histogram counts the fitted rows
-    without their sampling weights, and is left out if the result was saved without its rows.
+    without their sampling weights, and is left out if the result was saved without its rows. A
+    spike, such as that of the unexposed, is cut short and labelled with its share of the rows.
 
     Parameters
     ----------
@@ -137,7 +140,7 @@ def _ratios(
     points: Mapping[str, Any],
 ) -> tuple[pd.DataFrame, str, str]:
     """The table to draw, what it holds, and the figure's title."""
-    if not hasattr(result, "relative_risks"):
+    if hasattr(result, "ratios"):
         if by is not None or at is not None:
             raise ValueError(
                 "A marginal curve averages over the covariates, so it takes neither by= nor at= "
@@ -165,16 +168,42 @@ def _distribution(
     tables = sample.selection.tables
     if tables is None:
         return
-    edges = (np.geomspace if logged else np.linspace)(low, high, _BARS + 1)
-    heights = np.sum(tables.scan(partial(_histogram, dose, edges)), axis=0)
+    forth, back = (np.log, np.exp) if logged else (np.array, np.array)
+    doses = tables.map(partial(_raw_values, dose))
+    edges = np.linspace(forth(low), forth(high), _BARS + 1)
+    values = np.unique(np.concatenate(doses.scan(partial(_few_values, low, high))))
+    if 1 < len(values) <= _MOST_VALUES:
+        edges = _between(forth(values), edges)
+    parts = doses.scan(lambda part: np.histogram(part[0], back(edges), weights=part[1])[0])
+    counts = np.sum(parts, axis=0)
+    heights = counts / np.diff(edges)
+    # A spike, as at a dose of 0, would flatten the other bars. It is cut short, and labelled.
+    spikes = (heights > _SPIKE * np.quantile(heights, 0.9)) & (np.quantile(heights, 0.9) > 0)
+    if spikes.any():
+        heights[spikes] = 1.5 * heights[~spikes].max()
+    for place in np.flatnonzero(spikes):
+        share = f" {counts[place] / sample.selection.census.nobs:.0%}"
+        corner = back(edges[place + 1]), 0.9 * _FLOOR
+        ax.text(*corner, share, transform=ax.get_xaxis_transform(), va="top", fontsize="small")
     if not any(patch.get_gid() == "doses" for patch in ax.patches):
         bottom, top = ax.get_ylim()
         ax.set_ylim(bottom * (bottom / top) ** (_FLOOR / (1 - _FLOOR)), top)
     heights = 0.9 * _FLOOR * heights / (heights.max() or 1)
     style = {"fill": True, "color": "0.6", "alpha": 0.7, "linewidth": 0, "gid": "doses"}
-    ax.stairs(heights, edges, transform=ax.get_xaxis_transform(), **style)
+    ax.stairs(heights, back(edges), transform=ax.get_xaxis_transform(), **style)
 
 
-def _histogram(dose: Dose, edges: Array, table: Table) -> Array:
+def _raw_values(dose: Dose, table: Table) -> Doses:
     values = table.columns[raw_name(dose)].values if dose.raw_range else dose.values(table)
-    return np.histogram(values, edges, weights=table.count)[0]
+    return values, table.count
+
+
+def _few_values(low: float, high: float, part: Doses) -> Array:
+    return np.unique(part[0][(part[0] >= low) & (part[0] <= high)])[: _MOST_VALUES + 1]
+
+
+def _between(values: Array, edges: Array) -> Array:
+    """The edges moved to halfway between rounded doses, whose bars would otherwise be a comb."""
+    padded = np.pad(values.astype(float), 1, "reflect", reflect_type="odd")
+    middles = (padded[1:] + padded[:-1]) / 2
+    return middles[np.union1d(values.searchsorted(edges[:-1]), len(values))]

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from relrisk._errors import collected_warnings
+from relrisk._errors import NotApplicable, collected_warnings
 from relrisk._formulas.dose_spline import Spline
 from relrisk._formulas.raw_doses import in_raw_units, raw_name, to_raw
 from relrisk._odds_product.design.sample import Sample
@@ -31,7 +31,7 @@ def curve_grids(result: Any, sample: Sample, alpha: float) -> list[Grid]:
         at = at.merge(values, how="cross").head(_MOST_CURVES + 1)
     if not len(at):  # some modifier, such as a date, has no typical value
         hint = Grid(title, [], [["Choose covariates with", "relative_risks(at=...)"]])
-        return [hint, nonlinearity_grid(result)]
+        return [hint, *nonlinearity_grids(result)]
     if len(at) > _MOST_CURVES:
         title += f" (the first {_MOST_CURVES} curves of relative_risks())"
     with collected_warnings():  # the summary's notes say the same
@@ -42,17 +42,18 @@ def curve_grids(result: Any, sample: Sample, alpha: float) -> list[Grid]:
     table = table.drop(columns="std_err").rename(columns=names).astype(object)
     # Without limits, an estimate is only where the search stopped.
     table[lacking], table.loc[lacking, "ratio"] = "", "see the note"
-    return [frame_grid(title, table.rename(index=short)), nonlinearity_grid(result)]
+    return [frame_grid(title, table.rename(index=short)), *nonlinearity_grids(result)]
 
 
-def nonlinearity_grid(result: Results) -> Grid:
-    with collected_warnings():
-        statistic, df, pvalue = result.nonlinearity()[["statistic", "df", "pvalue"]]
-    return Grid(
-        "Test of non-linearity in the log relative risk",
-        ["against", "statistic", "df", "pvalue"],
-        [["a straight line", f"{statistic:.3f}", f"{df:g}", probability(pvalue)]],
-    )
+def nonlinearity_grids(result: Results) -> list[Grid]:
+    try:
+        with collected_warnings():
+            statistic, df, pvalue = result.nonlinearity()[["statistic", "df", "pvalue"]]
+    except NotApplicable:  # a posterior has no Wald test
+        return []
+    header = ["against", "statistic", "df", "pvalue"]
+    line = ["a straight line", f"{statistic:.3f}", f"{df:g}", probability(pvalue)]
+    return [Grid("Test of non-linearity in the log relative risk", header, [line])]
 
 
 def with_spline_facts(facts: list[tuple[str, str]], spline: Spline) -> list[tuple[str, str]]:

@@ -15,7 +15,7 @@ from relrisk._odds_product.estimators.marginal.results import (
     MarginalResults,
     all_zero,
 )
-from relrisk._odds_product.risks.dose_curve import nonlinearity_grid, with_spline_facts
+from relrisk._odds_product.risks.dose_curve import nonlinearity_grids, with_spline_facts
 from relrisk._records import record
 from relrisk._results.results import Results
 from relrisk._results.standardized import Standardized, standardized
@@ -38,7 +38,7 @@ class MarginalCurveResults(MarginalResults):
     >>> model = relrisk.SplineOP.from_formula("died ~ age", titanic, nuisance="sex + C(class)")
     >>> curve = model.fit_marginal()
     >>> curve.standardize(levels=[5, 60]).risks["estimate"].round(2).to_dict()
-    {5: 0.33, 28: 0.57, 60: 0.67}
+    {5: 0.3, 28: 0.58, 60: 0.68}
     """
 
     def standardize(
@@ -137,4 +137,4 @@ class MarginalCurveResults(MarginalResults):
         return with_spline_facts(super()._facts(), self._question.spline)
 
     def _more_grids(self, alpha: float) -> list[Grid]:
-        return [*super()._more_grids(alpha), nonlinearity_grid(self)]
+        return [*super()._more_grids(alpha), *nonlinearity_grids(self)]

@@ -24,7 +24,7 @@ from relrisk._odds_product.estimators.marginal.problem import (
 )
 from relrisk._odds_product.estimators.marginal.tables import MarginalTables
 from relrisk._odds_product.estimators.marginal.targeting import Learned, Models, carrying
-from relrisk._odds_product.risks.dose_curve import nonlinearity_grid
+from relrisk._odds_product.risks.dose_curve import nonlinearity_grids
 from relrisk._records import record
 from relrisk._results.hypotheses import as_series
 from relrisk._results.model import Model
@@ -372,7 +372,7 @@ class PooledMarginalCurveResults(PooledMarginalResults):
         return all_zero(pool_fits([member._bent() for member in self._members], self._df_given))
 
     def _more_grids(self, alpha: float) -> list[Grid]:
-        return [nonlinearity_grid(self)]
+        return nonlinearity_grids(self)
 
 
 def all_zero(result: Results) -> pd.Series:
