@@ -1,17 +1,18 @@
 """Fitted models of the treatment given covariates, which come last among the rows' designs."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from relrisk._inference.covariance import invert
 from relrisk._inference.maximum import find_maximum
+from relrisk._numerics.blocks import inner
 from relrisk._numerics.likelihood import Likelihood, chain_rows, predict
 from relrisk._numerics.multinomial import Multinomial
 from relrisk._numerics.rows import Rows
-from relrisk._typing import Array
+from relrisk._typing import Array, Totals
 
 _N_NODES = {1: 32, 2: 20}  # along each dose
 _REACH = 5.5  # standard deviations
@@ -44,8 +45,8 @@ class Discrete(_Model):
 
     @classmethod
     def fit(cls, rows: Rows, family: Multinomial, positions: Any = None) -> "Discrete":
-        spread = np.eye(family.widths[0] * len(rows.designs[-1]))
-        found = find_maximum(Likelihood(family, replace(rows, designs=rows.designs[-1:]), spread))
+        spread = np.eye(family.widths[0] * rows.n_columns[-1])
+        found = find_maximum(Likelihood(family, rows.with_designs(slice(-1, None)), spread))
         bread = invert(found.information, found.boundary)
         return cls(family, positions, found.params, bread, found.finished)
 
@@ -89,14 +90,21 @@ class Continuous(_Model):
 
     @classmethod
     def fit(cls, rows: Rows) -> "Continuous":
-        design, doses, weight = rows.designs[-1], rows.dose, rows.weights.sum()
-        assert doses is not None
-        inverse = np.linalg.pinv(rows.weigh(design) @ design.T, 1e-12, hermitian=True)
-        slopes = rows.weigh(doses) @ design.T @ inverse
-        residuals = doses - slopes @ design
-        bread = np.eye(slopes.size + len(doses) ** 2) / weight
-        bread[: slopes.size, : slopes.size] = np.kron(np.eye(len(doses)), inverse)
-        return cls(slopes, rows.weigh(residuals) @ residuals.T / weight, bread)
+        def products(block: Rows) -> Totals:
+            design, weighted = block.designs[-1], block.weigh(block.designs[-1])
+            assert block.dose is not None
+            return inner(weighted, design), inner(block.dose, weighted), block.weights.sum()
+
+        def squares(block: Rows) -> Totals:
+            residuals = block.dose - slopes @ block.designs[-1]
+            return (inner(block.weigh(residuals), residuals),)
+
+        gram, crossed, weight = rows.total(products)
+        inverse = np.linalg.pinv(gram, 1e-12, hermitian=True)
+        slopes = crossed @ inverse
+        bread = np.eye(slopes.size + len(slopes) ** 2) / weight
+        bread[: slopes.size, : slopes.size] = np.kron(np.eye(len(slopes)), inverse)
+        return cls(slopes, rows.total(squares)[0] / weight, bread)
 
     @property
     def widths(self) -> tuple[int, ...]:

@@ -10,13 +10,15 @@ from relrisk._inference.estimate import Estimate
 from relrisk._msm.balance import period_balance, regime_weights
 from relrisk._msm.sample import MSMSample
 from relrisk._msm.weighting import Weighted
+from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import Rows
 from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.results import Fit
-from relrisk._study.positivity import near_certain
+from relrisk._study.positivity import near_certain, rare_rows
 from relrisk._typing import Array
 
 
+@progress("Fitting the model")
 def fit_msm(sample: MSMSample, covariance: Covariance) -> Fit:
     names = tuple(sample.names)
     found = sample.weighting.solve(sample.rows)
@@ -60,7 +62,9 @@ def _positivity(sample: MSMSample, found: Weighted, unseen: Array) -> tuple[str,
         )
     for each, shares in zip(sample.structure.exposures, found.weights.probabilities, strict=True):
         columns = each.given if each.propensity is None else each.propensity.columns
-        notes += near_certain(shares, each.column, each.treatment.levels, columns, sample.table)
+        notes += near_certain(
+            [rare_rows(shares, columns, sample.table)], each.column, each.treatment.levels
+        )
     for note in notes:
         warn(note)
     return tuple(notes)

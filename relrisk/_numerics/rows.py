@@ -48,6 +48,10 @@ class Rows:
         return len(self.outcome)
 
     @property
+    def n_columns(self) -> tuple[int, ...]:
+        return tuple(map(len, self.designs))
+
+    @property
     def weights(self) -> Array:
         return np.ones(len(self)) if self.weight is None else self.weight
 
@@ -93,7 +97,11 @@ class Rows:
 
     def thinned(self) -> "Rows | None":
         """A sixteenth of many rows; None of few."""
-        return None if len(self) < MANY_ROWS else self.every(16)
+        return None if len(self) < MANY_ROWS else self._thinned
+
+    @cached_property
+    def _thinned(self) -> "Rows":
+        return self.every(16)
 
     def every(self, stride: int) -> "Rows":
         """One row in `stride`, evenly spread but in no periodic pattern."""
@@ -153,6 +161,9 @@ class Rows:
     def map(self, change: Callable[["Rows"], "Rows"]) -> "Rows":
         """`change(rows)`, in a form that the partitions of a Dask table have too."""
         return change(self)
+
+    def with_designs(self, which: slice) -> "Rows":
+        return replace(self, designs=self.designs[which])
 
     def total_of_parts(self, work: Callable[["Rows"], Totals]) -> Totals:
         """`total` with no blocks but a Dask table's partitions, for totals that are long."""

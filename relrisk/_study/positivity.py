@@ -1,13 +1,12 @@
-"""Designs for models of the treatment, and where those models leave it nearly certain."""
+"""Where a model of the treatment leaves it nearly certain."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from relrisk._errors import listing
-from relrisk._formulas.design import Design
-from relrisk._numerics.basis import own_basis
-from relrisk._numerics.rows import Rows
 from relrisk._tables.columns import Column
 from relrisk._tables.table import Table
 from relrisk._typing import Array, Label, Name
@@ -15,22 +14,39 @@ from relrisk._typing import Array, Label, Name
 _RARE = 0.01  # of an even share of the levels
 
 
-def orthonormal_design(design: Design, table: Table, rows: Rows, prefix: str) -> Array:
-    matrix = design.build(table)
-    return own_basis(matrix, rows, [prefix + name for name in design.names]).whiten([matrix])[0]
+class Rare(NamedTuple):
+    """The rows of a table, or of a partition, in which a level has almost no chance."""
+
+    n_rows: int
+    least: float
+    first: Label
+    extents: list[Column]  # each covariate's least and greatest values there, or its labels
+
+
+def rare_rows(probabilities: Array, columns: Sequence[Name], table: Table) -> list[Rare | None]:
+    """For each level."""
+
+    def describe(own: Array) -> Rare | None:
+        if not len(rare := np.flatnonzero(own < _RARE / len(probabilities))):
+            return None
+        extents = [_extremes(table.columns[name].take(rare)) for name in columns[:6]]
+        return Rare(len(rare), own.min(), table.row_label(rare[0]), extents)
+
+    return [describe(own) for own in probabilities]
 
 
 def near_certain(
-    probabilities: Array, name: Name, levels: Sequence[Label], columns: Sequence[Name], table: Table
+    parts: Sequence[Sequence[Rare | None]], name: Name, levels: Sequence[Label]
 ) -> list[str]:
-    """A note on the rows in which some level has almost no chance, if there are any."""
-    least, places = _RARE / len(levels), []
-    for level, own in zip(levels, probabilities, strict=True):
-        if len(rare := np.flatnonzero(own < least)):
-            where = ", ".join(_extent(table.columns[column].take(rare)) for column in columns[:6])
+    """A note on the `rare_rows` of all the parts of a table, if there are any."""
+    places = []
+    for level, *each in zip(levels, *parts, strict=True):
+        if found := [own for own in each if own]:
+            sizes, leasts, firsts, extents = zip(*found, strict=True)
+            where = ", ".join(map(_extent, zip(*extents, strict=True)))
             places.append(
-                f"That of {name} = {level} falls to {own.min():.1g}, and is under {least:.1g} in "
-                f"{len(rare):,} rows from row {table.row_label(rare[0])!r} on"
+                f"That of {name} = {level} falls to {min(leasts):.1g}, and is under "
+                f"{_RARE / len(levels):.1g} in {sum(sizes):,} rows from row {firsts[0]!r} on"
                 f"{f' ({where})' * bool(where)}."
             )
     if not places:
@@ -41,8 +57,15 @@ def near_certain(
     ]
 
 
-def _extent(column: Column) -> str:
-    values = column.series()
+def _extremes(column: Column) -> Column:
+    values = column.series().reset_index(drop=True)
+    if column.kind in ("numbers", "dates") and values.notna().any():
+        return column.take(np.array([values.argmin(), values.argmax()]))
+    return column.take(values.drop_duplicates().index.to_numpy())
+
+
+def _extent(parts: Sequence[Column]) -> str:
+    column, values = parts[0], pd.concat([part.series() for part in parts])
     if column.kind in ("numbers", "dates") and values.min() != values.max():
         low, high = (
             f"{x:g}" if column.kind == "numbers" else x for x in (values.min(), values.max())

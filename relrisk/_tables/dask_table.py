@@ -18,6 +18,7 @@ from relrisk._records import record
 from relrisk._tables.columns import Column
 from relrisk._tables.data_source import DataSource, is_dask
 from relrisk._tables.groups import as_groupings, crossed_codes, whole
+from relrisk._tables.partitions import InMemory, Partitions
 from relrisk._tables.replicate_weights import replicate_factors
 from relrisk._tables.table import Reader, Table
 from relrisk._typing import Array, Name, PerRow, Totals
@@ -73,6 +74,13 @@ class PartitionedRows:
 
     def map(self, change: Callable[[Rows], Rows]) -> "PartitionedRows":
         return replace(self, parts=self.parts.map(change))
+
+    def with_designs(self, which: slice) -> "PartitionedRows":
+        return self.map(lambda rows: rows.with_designs(which))
+
+    @cached_property
+    def n_columns(self) -> tuple[int, ...]:
+        return replace(self.parts, pieces=self.parts.pieces[:1]).scan(lambda x: x.n_columns)[0]
 
     def total(self, work: Callable[[Rows], Totals], width: int = 1) -> Totals:
         return self.total_of_parts(lambda rows: rows.total(work, width))
@@ -137,6 +145,10 @@ class PartitionedRows:
         ]
         gram, n_clusters = _dask().delayed(add_up)(grams).compute()
         return gram, n_clusters
+
+
+def parts_of(rows: Rows | PartitionedRows) -> Partitions:
+    return InMemory(rows) if isinstance(rows, Rows) else rows.parts
 
 
 def _distinct(most: int, rows: Rows) -> Rows | None:

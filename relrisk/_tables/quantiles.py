@@ -18,11 +18,31 @@ def quantiles(parts: Partitions, probabilities: ArrayLike) -> Array:
         return np.quantile(parts.part[0].astype(float, copy=False), probabilities)
     if not probabilities.size:
         return probabilities
-    lows, highs, sizes = zip(*parts.scan(_extent), strict=True)
-    rank = probabilities * max(sum(sizes) - 1, 0)
+    low, high, size = extent(parts)
+    rank = probabilities * max(size - 1, 0)
     ranks, place = np.unique([np.floor(rank), np.ceil(rank)], return_inverse=True)
-    below, above = _ranked(parts, ranks, min(lows), max(highs))[place.reshape(2, -1)]
+    below, above = _ranked(parts, ranks, low, high)[place.reshape(2, -1)]
     return below + (above - below) * (rank - np.floor(rank))
+
+
+def weighted_quantiles(parts: Partitions, shares: Array) -> Array:
+    """The least values that have these shares of the weight at or below them; none if no rows."""
+    shares = shares * (1 - 1e-12)  # so that rounding does not settle an exact tie
+    if isinstance(parts, InMemory):
+        values, weights = parts.part
+        order = values.argsort()
+        below = weights[order].cumsum()
+        return (
+            values[order[below.searchsorted(below[-1] * shares, "right")]] if len(order) else values
+        )
+    low, high, size = extent(parts)
+    return _ranked(parts, size * shares, low, high) if size else np.zeros(0)
+
+
+def extent(parts: Partitions) -> tuple[float, float, float]:
+    """The least value, the greatest, and the total of the counts."""
+    lows, highs, sizes = zip(*parts.scan(_extent), strict=True)
+    return min(lows), max(highs), sum(sizes)
 
 
 def _extent(part: tuple[Array, Array | None]) -> tuple[float, float, float]:

@@ -162,7 +162,6 @@ def test_what_needs_all_the_rows_is_refused_by_name():
     model = make("binary", table)
     result = model.fit()
     refused = {
-        "fit_dr": model.fit_dr,
         "fit_firth": model.fit_firth,
         "fit_bayes": model.fit_bayes,
         "fit_mixed": lambda: model.fit_mixed("site"),

@@ -17,6 +17,7 @@ from relrisk._formulas.dose_spline import Spline
 from relrisk._inference.covariance import Covariance, invert
 from relrisk._inference.design_variance import Independent, Scores
 from relrisk._inference.maximum import Maximum
+from relrisk._numerics.blocks import inner
 from relrisk._numerics.likelihood import Likelihood, cross
 from relrisk._numerics.rows import COHORT, Rows
 from relrisk._odds_product.checks.moments import Moments, Test
@@ -24,6 +25,9 @@ from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.likelihoods.cohort import Cohort
 from relrisk._odds_product.risks.averages import Averages
 from relrisk._odds_product.risks.quantities import Quantity
+from relrisk._tables.dask_table import parts_of
+from relrisk._tables.partitions import Partitions
+from relrisk._tables.quantiles import extent, weighted_quantiles
 from relrisk._typing import Array, Totals
 
 # A fit is warned of at these levels. Together they must stay under 2% when the model is right.
@@ -61,35 +65,42 @@ def _contrasts(sample: Sample, rows: Rows) -> Contrasts:
     if not spec.treatment.is_dose:
         return Contrasts(loads, np.roll(cohort.positions, -spec.treatment.baseline, axis=1))
 
-    def gather(block: Rows) -> Totals:
-        return ([np.vstack([block.weights, cohort.own(block)])[:, _is_cohort(block)]],)
+    def along(line: Array) -> Partitions:
+        return parts_of(rows).map(partial(_doses, cohort, line))
 
-    gathered = np.hstack(rows.total(gather)[0])
-    weights, doses = gathered[0], gathered[1:]
-    if not len(weights):
+    lines = np.eye(cohort.widths[0])
+    if spec.combined and not sample.counts[COHORT].any():
         return Contrasts(loads, cohort.positions)
     if isinstance(variable, Spline):  # it can bend at its own knots, so these lie between them
         line, shown = np.abs(linalg.null_space(variable.bends)[:, 0]), sample.levels()
         shares = (np.arange(len(line)) + 0.5) / len(line)
-        hinges = tuple((line, knot) for knot in _inner_quantiles(line @ doses, weights, shares))
+        hinges = tuple((line, knot) for knot in _knots(along(line), shares)[0])
         return Contrasts(loads, np.roll(shown.positions, -shown.reference, axis=1), hinges)
-    knots = [_inner_quantiles(dose, weights, _QUARTILES) for dose in doses]
-    hinges = tuple((np.eye(len(doses))[i], knot) for i, own in enumerate(knots) for knot in own)
-    pairs = zip(doses, knots, strict=True)
-    ends = [own[[0, -1]] if len(own) > 1 else (dose.min(), dose.max()) for dose, own in pairs]
+    knots, ends = zip(*(_knots(along(line), _QUARTILES) for line in lines), strict=True)
+    hinges = tuple((line, knot) for line, own in zip(lines, knots, strict=True) for knot in own)
     low, high = np.array(ends).T
     moves = np.hstack([np.zeros((len(low), 1)), np.diag(high - low)])
-    return Contrasts(loads, low[:, None] + moves, hinges, len(doses) == 2)
+    return Contrasts(loads, low[:, None] + moves, hinges, len(lines) == 2)
 
 
-def _inner_quantiles(values: Array, weights: Array, shares: Array) -> Array:
-    """Among the values strictly inside the range, so that a spike at zero takes no knot."""
-    inside = np.flatnonzero((values > values.min()) & (values < values.max()))
-    if not inside.size:
-        return np.zeros(0)
-    inside = inside[values[inside].argsort()]
-    below = weights[inside].cumsum()
-    return np.unique(values[inside[below.searchsorted(below[-1] * shares)]])
+def _doses(cohort: Cohort, line: Array, rows: Rows) -> tuple[Array, Array]:
+    own = _is_cohort(rows)
+    return np.dot(line, cohort.own(rows))[own], rows.weights[own]
+
+
+def _knots(doses: Partitions, shares: Array) -> tuple[Array, Array]:
+    """Quantiles of the doses strictly inside their range, so that a spike at zero takes no knot.
+
+    Then the first and the last of them, or else the ends of the range.
+    """
+    low, high, _ = extent(doses)
+
+    def inside(part: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = (part[0] > low) & (part[0] < high)
+        return part[0][own], part[1][own]
+
+    knots = np.unique(weighted_quantiles(doses.map(inside), shares))
+    return knots, knots[[0, -1]] if len(knots) > 1 else np.array([low, high])
 
 
 def _is_cohort(rows: Rows) -> Array | slice:
@@ -123,10 +134,10 @@ class _Residuals:
 
     def _totals(self, rows: Rows, a: Array, risk: Array) -> Totals:
         weighted = rows.weigh(rows.if_seen(a))
-        total, expected = weighted @ (rows.outcome - risk), weighted * risk
+        total, expected = inner(weighted, (rows.outcome - risk)[None])[:, 0], weighted * risk
         if self.is_weighted:  # the weights may depend on the outcome
-            return total, expected @ a.T, rows.squares(a * rows.if_seen(rows.outcome - risk))
-        return total, expected @ a.T, expected * (1 - risk) @ a.T
+            return total, inner(expected, a), rows.squares(a * rows.if_seen(rows.outcome - risk))
+        return total, inner(expected, a), inner(expected * (1 - risk), a)
 
     def derivative(self, rows: Rows) -> Totals:
         """Σ a ∇pᵀ, by the slopes of the effect and the nuisance."""
@@ -153,7 +164,7 @@ class Calibration:
     """The tests at a likelihood's maximum. Each pass over the rows is made only if it is needed.
 
     With `quick`, the knots of a dose come from a subsample of many rows, and the risks from the
-    last pass of the fit.
+    last pass of the fit, or else in single precision.
     """
 
     def __init__(
@@ -166,11 +177,10 @@ class Calibration:
         spec, likelihood, rows = sample.spec, sample.likelihood, sample.rows.merged
         self._sample = sample
         self._likelihood, self._found, self._covariance = likelihood, found, covariance
-        self.contrasts = _contrasts(
-            sample, _fewest(rows) if quick or not isinstance(rows, Rows) else rows
-        )
+        placed = _fewest(rows) if quick else rows
+        self.contrasts = _contrasts(sample, placed)
         self._work = _Residuals(
-            likelihood.on(None),
+            (likelihood if placed is rows else likelihood.rough()).on(None),
             spec.cohort,
             found.params,
             self.contrasts,
@@ -237,7 +247,9 @@ class Calibration:
         likelihood, compared = self._likelihood, self.contrasts.compared
         rows = self._sample.rows.merged
         averages = Averages(Quantity(self._work.cohort, likelihood.spread, "mean", compared))
-        means, gradients, _ = averages.with_gradients(self._found.params, _fewest(rows))
+        rows, stride = _fewest(rows), compared.size // 500  # a row's work grows with that size
+        rows = rows.map(partial(Rows.every, stride=stride)) if stride > 1 else rows
+        means, gradients, _ = averages.with_gradients(self._found.params, rows)
         gradients = gradients / means[:, None]
         return np.linalg.norm((gradients[1:] - gradients[0]) @ root, axis=1)
 

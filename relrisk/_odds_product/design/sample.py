@@ -1,6 +1,6 @@
 """An odds-product model's rows as arrays in working coordinates: the fitted ones, or new ones."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -13,6 +13,7 @@ from relrisk._formulas.treatment import Dose, Levels, Treatment
 from relrisk._formulas.treatment_coding import Coding
 from relrisk._numerics.basis import Basis, find_basis, gram_roots
 from relrisk._numerics.likelihood import Likelihood
+from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.call import Call
 from relrisk._odds_product.design.identification import check_contrasts, check_population
@@ -31,6 +32,8 @@ from relrisk._tables.quantiles import quantiles
 from relrisk._tables.table import DESIGNS, Reader, Table
 from relrisk._tables.value_counts import merge, tally
 from relrisk._typing import Array, Chosen, Label, Name, PerRow, TableLike
+
+Extension = Callable[[Table, Rows], Rows]
 
 
 @record("sample")
@@ -80,22 +83,32 @@ class Sample:
         return make_sample(spec, self.selection, None)
 
     def labelled(
-        self, by: PerRow | None = None, cluster: Name = None
+        self, by: PerRow | None = None, cluster: Name = None, extend: Extension | None = None
     ) -> tuple[Rows, pd.Index | None]:
         """The rows with their subgroups, and the subgroups' labels.
 
-        A Dask table's rows carry their clusters too, which are named here.
+        A Dask table's rows carry their clusters too, which are named here. `extend` adds what
+        else an estimator needs from the table.
         """
-        if by is None and cluster is None:
+        selection, unlabelled = self.selection, by is None and cluster is None
+        if unlabelled and extend is None:
             return self.rows, None
-        if not self.selection.is_distributed:
-            codes, labels = self.selection.groups(by, "by")
-            return replace(self.rows, group=codes), labels
-        assert self.selection.reader is not None
+        if not selection.is_distributed:
+            rows = self.rows if extend is None else extend(selection.table("This"), self.rows)
+            if unlabelled:
+                return rows, None
+            codes, labels = selection.groups(by, "by")
+            return replace(rows, group=codes), labels
         # Not the method, since the tasks must not carry the table.
-        arrays = partial(_arrays, self.spec, self.selection.census, self.weigher, self.basis)
-        source, reader = self.selection.source, self.selection.reader
-        rows, labels = labelled_rows(source, reader, arrays, by, cluster)
+        plain = partial(_arrays, self.spec, selection.census, self.weigher, self.basis)
+
+        def arrays(table: Table) -> Rows:
+            return plain(table) if extend is None else extend(table, plain(table))
+
+        if unlabelled:
+            return self.weigher.whole(selection.parts("This").map(arrays).rows()), None
+        assert selection.reader is not None
+        rows, labels = labelled_rows(selection.source, selection.reader, arrays, by, cluster)
         return self.weigher.whole(rows), labels
 
     def detached(self, remove_data: bool = False) -> "Sample":
@@ -218,6 +231,7 @@ def mean_square_roots(found: Sequence[tuple[list[Array], float]]) -> list[Array]
     return [np.vstack(own) / np.sqrt(weight) for own in zip(*(r for r, _ in found), strict=True)]
 
 
+@progress("Building the model")
 def read_sample(
     formula: str,
     data: TableLike,

@@ -7,6 +7,7 @@ import numpy as np
 
 from relrisk._errors import CHECKING
 from relrisk._inference.covariance import Covariance, invert
+from relrisk._inference.design_variance import Independent, Scores
 from relrisk._inference.maximum import find_maximum
 from relrisk._numerics.rows import Rows, with_losses
 from relrisk._odds_product.checks.alarms import CURVES, alarm, is_line, not_a_line
@@ -40,33 +41,28 @@ class AtRoot:
     covariance: Covariance
 
     def scores(self, larger: Enlarged, tested: Array) -> Moments:
-        rows = with_propensity(larger.sample, larger.sample.rows)
+        rows = with_propensity(larger.sample, cluster=self.covariance.clusters)[0]
         tested = tested[larger.sample.spec.blocks[0]]
         with np.errstate(all="ignore"):  # the larger model may have no estimate
             if self.found.outcome is None:
-                values, influence = self._by_refitting(larger, rows, tested)
+                values, stacked = self._by_refitting(larger, rows, tested)
             else:
-                values, influence = self._at_this_root(larger, rows, tested)
-        squares = rows.squares(influence)
+                values, stacked = self._at_this_root(larger, rows, tested)
+        squares = Independent().variance(stacked, _influence)
         yardstick = np.eye(len(values)) * np.nanmax(squares, initial=1e-12)
-        stacked = replace(rows, designs=(influence,), losses=None)  # whose term it has
-        moments = Moments.of(values, lambda b: b.designs[0], yardstick, stacked, self.covariance)
+        moments = Moments.of(values, _influence, yardstick, stacked, self.covariance)
         return replace(moments, working=squares) if np.isfinite(moments.df) else moments
 
     def refit(self, larger: Enlarged) -> "AtRoot | None":
-        found = solver(larger.sample, self.method)(
-            with_propensity(larger.sample, larger.sample.rows)
-        )
+        found = solver(larger.sample, self.method)(with_propensity(larger.sample)[0])
         return replace(self, model=larger, found=found) if is_usable(found) else None
 
-    def _at_this_root(self, larger: Enlarged, rows: Rows, tested: Array) -> tuple[Array, Array]:
+    def _at_this_root(self, larger: Enlarged, rows: Rows, tested: Array) -> tuple[Array, Rows]:
         """The further equations' totals, and each row's influence on them through the stack."""
         found, setting = self.found, setting_of(larger.sample)
         outcome, propensity = found.outcome, found.propensities[0]
         assert outcome is not None
-        if found.centred:
-            mean = np.average(setting.cohort.own(rows), axis=1, weights=rows.weights)
-            setting = replace(setting, reference=mean[:, None])
+        setting = setting.at_mean_dose(rows) if found.centred else setting
         embedding, spread = larger.embedding(self.model), setting.effect_spread(rows)
         to_slopes, along = (
             setting.spread @ embedding,
@@ -85,15 +81,30 @@ class AtRoot:
             [np.eye(len(spread)), by_outcome @ inverse, by_propensity @ propensity.bread]
         )
         through = spread[:, tested].T @ (np.eye(len(spread)) - removed) @ stack
-        influence = rows.stack(with_losses(rows, *equations.influences(through, slopes)), width)
-        return influence @ rows.weights, influence
+        stacked = _holding(rows, with_losses(rows, *equations.influences(through, slopes)), width)
+        return stacked.total(lambda block: (_influence(block) @ block.weights,))[0], stacked
 
-    def _by_refitting(self, larger: Enlarged, rows: Rows, tested: Array) -> tuple[Array, Array]:
+    def _by_refitting(self, larger: Enlarged, rows: Rows, tested: Array) -> tuple[Array, Rows]:
         """The gamma regression's further coefficients, scaled to be scores."""
         found = solver(larger.sample, self.method)(rows)
-        influence = rows.stack(found.whole_influence(rows))[tested]
-        precision = invert(rows.squares(influence))
-        return precision @ found.params[tested], precision @ influence
+        influence = found.whole_influence(rows)
+        stacked = _holding(rows, lambda block: influence(block)[tested], 64)
+        precision = invert(Independent().variance(stacked, _influence))
+        scaled = _holding(stacked, lambda block: precision @ _influence(block), 1)
+        return precision @ found.params[tested], scaled
+
+
+def _holding(rows: Rows, influence: Scores, width: int) -> Rows:
+    """The rows with their influence, which has the term of any losses, as their one design."""
+
+    def hold(part: Rows) -> Rows:
+        return replace(part, designs=(part.stack(influence, width),), losses=None)
+
+    return replace(rows.map(hold), losses=None)
+
+
+def _influence(rows: Rows) -> Array:
+    return rows.designs[0]
 
 
 def is_usable(found: Solution) -> bool:

@@ -54,9 +54,15 @@ class Setting:
     n_effects: int
     reference: Array  # its position, as a column
     exposure: Multinomial | None  # None for a continuous dose
+    is_dose: bool
 
     def effect_spread(self, rows: Rows) -> Array:
-        return self.spread[: self.cohort.widths[0] * len(rows.designs[0]), : self.n_effects]
+        return self.spread[: self.cohort.widths[0] * rows.n_columns[0], : self.n_effects]
+
+    def at_mean_dose(self, rows: Rows) -> "Setting":
+        own = self.cohort.own
+        total, weight = rows.total(lambda block: (own(block) @ block.weights, block.weights.sum()))
+        return replace(self, reference=total[:, None] / weight)
 
     def fit_propensity(self, rows: Rows) -> Propensity:
         if self.exposure is None:
@@ -78,7 +84,7 @@ def solve_doubly_robust(
     setting: Setting, efficient: bool, rows: Rows, earlier: Solution | None = None
 ) -> Solution:
     """An `earlier` solution on the same rows lends its outcome and propensity fits."""
-    likelihood = Likelihood(setting.cohort, replace(rows, designs=rows.designs[:2]), setting.spread)
+    likelihood = Likelihood(setting.cohort, rows.with_designs(slice(2)), setting.spread)
     if earlier is None or earlier.outcome is None:
         outcome, propensity = find_maximum(likelihood), setting.fit_propensity(rows)
     else:
@@ -93,24 +99,25 @@ def solve_doubly_robust(
     def system(move: Array, shift: Array | None = None) -> tuple[Array, Array]:
         slopes = origin + along @ move
         total, jacobian = fixed.total(
-            lambda b: equations.totals(slopes, b, shift), likelihood.width
+            partial(equations.totals, slopes, shift=shift), likelihood.width
         )
         return total @ along, along.T @ jacobian @ along
 
     # For a dose, the Jacobian has the misfit of m(V) times the distance from the reference, which
     # can cancel the rest. The equations hold at any reference, so we then take the mean dose.
-    graded = rows.dose is not None and (setting.exposure is None or setting.exposure.n_levels > 2)
+    graded = setting.is_dose and (setting.exposure is None or setting.exposure.n_levels > 2)
     stay, centred = np.zeros(free.shape[1]), False
     while True:
-        fixed = replace(rows, designs=(rows.designs[0], rows.stack(equations.fixed_part, width)))
+        fixed = rows.map(partial(equations.with_fixed_part, width))
         move, iterations, solved = find_root(system, stay)
         if centred or not graded or not stay.size:
             break
-        mean = np.average(setting.cohort.own(rows), axis=1, weights=rows.weights)[:, None]
-        kept = linalg.eigvals(system(stay)[1], system(stay, mean - setting.reference)[1]).real
+        moved = setting.at_mean_dose(rows)
+        shift = moved.reference - setting.reference
+        kept = linalg.eigvals(system(stay)[1], system(stay, shift)[1]).real
         if solved and kept.min() > 0.5:
             break
-        equations, centred = replace(equations, setting=replace(setting, reference=mean)), True
+        equations, centred = replace(equations, setting=moved), True
 
     slopes = origin + along @ move
     with np.errstate(all="ignore"):
@@ -156,6 +163,9 @@ class Equations:
     efficient: bool
     outcome_slopes: Array
     propensity: Propensity
+
+    def with_fixed_part(self, width: int, rows: Rows) -> Rows:
+        return replace(rows, designs=(rows.designs[0], rows.stack(self.fixed_part, width)))
 
     def fixed_part(self, rows: Rows) -> Array:
         """p₀, then κ (t − m): what the first two fits fix."""

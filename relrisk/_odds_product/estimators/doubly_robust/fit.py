@@ -9,16 +9,22 @@ from relrisk._inference.covariance import SANDWICHES, Covariance, sandwich
 from relrisk._inference.design_variance import Independent, Sampling
 from relrisk._inference.estimate import Estimate
 from relrisk._inference.propensity import Discrete
+from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.call import fit_arguments, written
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.doubly_robust.checks import effect_notes
 from relrisk._odds_product.estimators.doubly_robust.equations import Solution
-from relrisk._odds_product.estimators.doubly_robust.solvers import solver, with_propensity
+from relrisk._odds_product.estimators.doubly_robust.solvers import (
+    propensity_design,
+    solver,
+    with_propensity,
+)
 from relrisk._results.diagnosis import announce, diagnose
 from relrisk._results.results import Fit
 from relrisk._study.covariance_choice import choose_covariance
-from relrisk._study.positivity import near_certain
+from relrisk._study.positivity import Rare, near_certain, rare_rows
+from relrisk._tables.table import Table
 from relrisk._typing import Options
 
 _METHODS = {
@@ -41,7 +47,7 @@ def fit_dr(
     sample: Sample, method: str, cov_type: str, cov_kwds: Options | None
 ) -> tuple[Fit, Solution]:
     check_choice("method", method, _METHODS)
-    sample.selection.table("fit_dr")
+    sample.selection.parts("fit_dr")
     treatment = sample.spec.treatment
     if treatment.cells is None and isinstance(treatment.variables[0], Spline):
         raise NotApplicable(
@@ -57,12 +63,13 @@ def fit_dr(
     return solve_dr(sample, method, covariance, arguments)
 
 
+@progress("Solving the doubly robust equations")
 def solve_dr(
     sample: Sample, method: str, covariance: Covariance, arguments: Options
 ) -> tuple[Fit, Solution]:
     spec = sample.spec
     effects, names = spec.blocks[0], spec.effect.names
-    rows = with_propensity(sample, sample.rows)
+    rows = with_propensity(sample, cluster=covariance.clusters)[0]
     found = solver(sample, method)(rows)
     assert covariance.sampling is not None
     variance = found.variance
@@ -172,11 +179,18 @@ def _positivity(sample: Sample, found: Solution, rows: Rows) -> tuple[str, ...]:
         return ()
     if len(found.propensities) > 1 or model.family.baseline != spec.exposure.baseline:
         model = Discrete.fit(rows, spec.exposure)  # those were fitted to pairs of levels
-    shares = rows.stack(lambda block: model.probabilities(block)[1], model.family.n_levels)
-    table = sample.selection.table("fit_dr")
-    notes = near_certain(
-        shares, spec.treatment.name, spec.treatment.cell_names(), spec.propensity.columns, table
+    build, columns, n_levels = (
+        propensity_design(sample),
+        spec.propensity.columns,
+        model.family.n_levels,
     )
+
+    def rare(table: Table) -> list[Rare | None]:
+        own = Rows((build(table),), np.zeros(len(table)))
+        return rare_rows(own.stack(lambda x: model.probabilities(x)[1], n_levels), columns, table)
+
+    parts = sample.selection.parts("fit_dr").scan(rare)
+    notes = near_certain(parts, spec.treatment.name, spec.treatment.cell_names())
     for note in notes:
         warn(note)
     return tuple(notes)

@@ -41,7 +41,7 @@ class _Gamma:
 
 def solve_gamma_regression(setting: Setting, rows: Rows) -> Solution:
     spread, exposure = setting.effect_spread(rows), setting.exposure
-    if exposure is None or rows.dose is not None:
+    if exposure is None or setting.is_dose:
         return _regress(setting, rows, setting.fit_propensity(rows), spread)
 
     def pair(level: int, block: Rows) -> tuple[Array, Rows]:
@@ -51,10 +51,15 @@ def solve_gamma_regression(setting: Setting, rows: Rows) -> Solution:
         coded = replace(block, level=own.astype(int), dose=setting.cohort.own(block))
         return own | (block.level == exposure.baseline), coded
 
+    def paired(level: int, part: Rows) -> Rows:
+        inside, coded = pair(level, part)
+        if inside.any():
+            return coded.take(np.flatnonzero(inside))
+        return replace(coded.take(slice(1)), weight=np.zeros(1))  # no partition may be empty
+
     levels, found = [k for k in range(exposure.n_levels) if k != exposure.baseline], []
     for level, slopes in zip(levels, np.split(np.eye(len(spread)), len(levels)), strict=True):
-        inside, coded = pair(level, rows)
-        coded = coded.take(np.flatnonzero(inside))
+        coded = rows.map(partial(paired, level))
         positions = setting.cohort.positions[:, [exposure.baseline, level]]
         found.append(
             _regress(setting, coded, Discrete.fit(coded, Multinomial(2), positions), slopes.T)
@@ -89,13 +94,18 @@ def _regress(setting: Setting, rows: Rows, propensity: Propensity, spread: Array
         )
         return own, np.vstack([mean, block.designs[1]])
 
-    own, rest = columns(rows)
-    (root,), weight = gram_roots(replace(rows, designs=(rest,)))
+    def roots(part: Rows) -> Totals:
+        return gram_roots(replace(part, designs=(part.stack(lambda b: columns(b)[1], 64),)))
+
+    def orthonormal(block: Rows) -> Array:
+        return to_columns @ np.vstack(columns(block))
+
+    stacked, weight = rows.total_of_parts(roots)
     # e(V) is known to about 1e-8, so a column that it alone tells from the others is noise.
-    whitener = orthonormalize(root / np.sqrt(weight), 1e-6)[0]
+    whitener = orthonormalize(np.vstack(stacked) / np.sqrt(weight), 1e-6)[0]
     to_columns = block_diagonal([np.eye(n_effects), whitener])
-    design = np.vstack([own, whitener @ rest])
-    likelihood = Likelihood(_Gamma(), replace(rows, designs=(design,)), np.eye(len(design)))
+    whitened = rows.map(lambda part: replace(part, designs=(part.stack(orthonormal, 64),)))
+    likelihood = Likelihood(_Gamma(), whitened, np.eye(len(to_columns)))
     start = likelihood.guess()
     start[:n_effects] = 0
     found = maximize(likelihood, start)

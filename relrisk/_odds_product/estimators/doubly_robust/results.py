@@ -52,8 +52,8 @@ class DoublyRobustResults(CheckedResults):
         return solver(self._sample, self._fit.details["method"])(self._fitted_rows()[0])
 
     def _fitted_rows(self, by: PerRow | None = None) -> tuple[Rows, pd.Index | None]:
-        rows, groups = super()._fitted_rows(by)
-        return with_propensity(self._sample, rows), groups
+        self._sample.selection.parts("Standardizing")
+        return with_propensity(self._sample, by, self._fit.covariance.clusters)
 
     def _row_scores(self) -> Scores:
         return self._solution.whole_influence(self._fitted_rows()[0])
