@@ -26,17 +26,22 @@ class Advice:
 
     def calibration(self) -> str:
         text = "The fitted risks do not add up to the events seen."
-        if self.sample.spec.combined:
+        treatment = self.sample.spec.treatment
+        # fit_marginal takes neither a combined design nor two continuous doses.
+        if self.sample.spec.combined or treatment.cells is None and treatment.variables[1:]:
             return self._script(f"{text} Mend the assumptions in the other rows.", None)
         text += " This estimates the effect in the whole population without assuming that they do."
+        call, model = self._call(), ""
+        if treatment.cells is None and (self.bent or self.still_fails):
+            call, model = self._curve()
+        return self._script(text, call, model, self._marginal())
+
+    def _marginal(self) -> str:
         kept = ("cov_type", "cov_kwds") if self.covariance.is_sandwich else ()
         arguments = {name: code for name, code in self.arguments.items() if name in kept}
         if self.covariance.kind in LEVERAGED:  # the nearest that needs no likelihood
             arguments["cov_type"] = '"jackknife"' if self.covariance.is_clustered else '"HC1"'
-        call, model = self._call(), ""
-        if self.sample.spec.treatment.cells is None and (self.bent or self.still_fails):
-            call, model = self._curve()
-        return self._script(text, call, model, f"fit_marginal({keywords(arguments)})")
+        return f"fit_marginal({keywords(arguments)})"
 
     def terms(self, block: int, needed: Sequence[Candidate]) -> str:
         effect, role = self.sample.spec.measure
@@ -70,13 +75,16 @@ class Advice:
         if len(treatment.variables) > 1:
             return self._script(f"{text} Transform the doses, or group them for GOP.", None)
         text += " This fits a curve that can bend." * (not is_curve)
+        if self.method == "fit_dr":
+            text += " fit_dr() cannot fit one, so the curve is a marginal one."
+            return self._script(text, *self._curve(), self._marginal())
         return self._script(text, *self._curve())
 
     def _curve(self) -> tuple[Call | None, str]:
         """The call and the class for a continuous dose whose effect may bend more than it does."""
-        call, (dose, *others) = self._call(), self.sample.spec.treatment.variables
+        call, (dose,) = self._call(), self.sample.spec.treatment.variables
         if not isinstance(dose, Spline):
-            return (call, "") if others else (_without(call, ("bounds", "reference")), "SplineOP")
+            return _without(call, ("bounds", "reference")), "SplineOP"
         if call and self.bent:
             knots = str(min(2 * len(dose.knots) + 1, MOST_KNOTS))
             call = replace(call, options=call.options | {"knots": knots})

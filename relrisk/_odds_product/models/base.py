@@ -121,10 +121,13 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         -----
         ConvergenceWarning
             If there is no finite maximum, or it was not reached.
+        SpecificationWarning
+            If the fitted risks do not add up to the events seen, or a dose's effect is not the
+            straight line that the model assumes. The result's `check` says what to change.
 
         Examples
         --------
-        >>> model = relrisk.GOP.from_formula("died ~ class", titanic, nuisance="sex*age")
+        >>> model = relrisk.GOP.from_formula("died ~ class", titanic, rr="sex", nuisance="sex*age")
         >>> model.fit(cov_type="nonrobust").mle_retvals["converged"]
         True
         """

@@ -152,6 +152,9 @@ class CohortModel(OddsProductModel):
         UserWarning
             If some propensities are near 0 or 1, or if the efficient estimate for a continuous
             dose differs from the simple one by more than chance.
+        SpecificationWarning
+            If the data contradict ``rr``, or a dose's straight line. The result's `check` says
+            what to change.
 
         Examples
         --------
@@ -189,6 +192,11 @@ class CohortModel(OddsProductModel):
         Returns
         -------
         FirthResults
+
+        Warns
+        -----
+        SpecificationWarning
+            If the data contradict the model, as in `fit`.
 
         Examples
         --------

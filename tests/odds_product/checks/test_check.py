@@ -189,6 +189,17 @@ def test_a_bent_dose_is_sent_to_a_spline():
     assert isinstance(curve.model, relrisk.SplineOP)
     risks = curve.predict({"dose": [0.2, 1.0, 1.8]})
     np.testing.assert_allclose(risks, 0.15 * np.exp([0.64, 0, 0.64]), rtol=0.15)
+    marginal = follow(result.model.fit_dr("simple"), "dose_shape", data).risks["estimate"]
+    np.testing.assert_allclose(marginal, 0.15 * np.exp((marginal.index - 1) ** 2), rtol=0.2)
+
+
+def test_two_continuous_doses_are_not_sent_to_a_marginal_fit_that_refuses_them():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"a": rng.random(2000), "b": rng.random(2000), "x": rng.normal(size=2000)})
+    data["y"] = rng.binomial(1, special.expit(2 * data.x + 2 * data.a + 2 * data.b - 2))
+    result = relrisk.MonotoneOP.from_formula("y ~ a:b", data, nuisance="x").fit()
+    advice = result.check().loc["calibration", "advice"]
+    assert "do not add up" in advice and "fit_marginal" not in advice
 
 
 def test_a_model_made_from_arrays_gets_a_call_for_a_table_of_them(modified):
