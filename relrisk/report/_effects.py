@@ -44,7 +44,7 @@ def effects(
 
     The treatment decides the model. Two levels get `BinaryOP`. Labels, a joint treatment, and
     numbers with at most 10 values get `GOP`. Other numbers are a dose, which gets `SplineOP` and is
-    shown at a few of its values.
+    shown at a few of its values, in the units of its column.
 
     All the models use the same rows, and a footnote counts those that were dropped. A cell with no
     valid estimate shows a dash. Warnings from the fits are not raised, but become footnotes.

@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from relrisk._errors import collected_warnings
+from relrisk._formulas.raw_doses import raw_name
 from relrisk._odds_product.design.identification import UnknowableEffect
 from relrisk._pool import pool
 from relrisk._results.interface import fit_of, sample_of
@@ -74,7 +75,8 @@ def fit_overall(request: Request) -> tuple[dict[str, Fitted], Compared]:
     treatment = sample_of(fits[CRUDE].members[0]).spec.treatment
     levels = [key if len(key) > 1 else key[0] for key in risks]
     reference = next(level for level in levels if as_key(level) not in ratios)
-    compared = Compared(tuple(treatment.labels), tuple(levels), reference, treatment.cells is None)
+    names = map(raw_name, treatment.variables) if "doses" in request.points else treatment.labels
+    compared = Compared(tuple(names), tuple(levels), reference, treatment.cells is None)
     for title in list(request.models)[1:]:
         try:
             fits[title] = fit(request, title, subsets, compared)
@@ -100,27 +102,20 @@ def fit(
     compared: Compared | None = None,
     by: Name = None,
 ) -> Fitted:
-    """`compared` holds the levels fixed, which other rows might otherwise move."""
-    members = []
+    """`compared` holds the reference fixed, which other rows might otherwise move."""
+    members, (reading, fitting) = [], request.arguments(title)
+    if compared is not None:
+        reading.setdefault("reference", compared.reference)
     with collected_warnings() as said:
         for cohort, subset in zip(request.cohorts, subsets, strict=True):
-            reading, fitting = request.arguments(title)
-            levels = request.options.get("levels")
-            if compared is not None:
-                reading["reference"] = compared.reference
-                levels = list(compared.levels) if compared.continuous else levels
             model = _model(request, title, by, cohort.data, subset=subset, **reading)
-            if compared is None and sample_of(model).spec.treatment.cells is None:
-                shown = sample_of(model).levels(levels)
-                levels, reference = shown.labels.tolist(), shown.labels[shown.reference]
-                compared = Compared((), tuple(levels), reference, True)
             if request.marginal:
-                members.append(model.fit_marginal(**fitting | {"levels": levels, "by": by}))
+                members.append(model.fit_marginal(by=by, **fitting))
             else:
                 members.append(model.fit(**fitting))
         result = pool(members) if len(members) > 1 else members[0]
     with collected_warnings() as later:
-        tables = _tables(request, result, levels, by)
+        tables = _tables(request, result, by)
     # Warnings that some estimates have no interval say no more than the dashes do.
     notes = [text for text, _ in said] + [x for x, kind in later if kind is not ConvergenceWarning]
     stopped = any(not x.converged and fit_of(x).estimate.boundary is None for x in members)
@@ -153,11 +148,11 @@ def _model(request: Request, title: str, by: Name, data: Any, **options: Any) ->
         return make(adjust)
 
 
-def _tables(request: Request, result: Result, levels: Any, by: Name) -> dict[str, pd.DataFrame]:
+def _tables(request: Request, result: Result, by: Name) -> dict[str, pd.DataFrame]:
     if request.marginal:
         found = result.standardize(alpha=request.alpha)
         return dict(zip(MEASURES, (found.risks, found.ratios, found.differences), strict=True))
-    options = {"levels": levels, "alpha": request.alpha}
+    options = {**request.points, "alpha": request.alpha}
     found = result.standardize(by=by, **options)
     tables = dict(zip(MEASURES, (found.risks, found.ratios, found.differences), strict=True))
     if request.effect == "rd":

@@ -178,8 +178,9 @@ class Account:
         spline = []
         if self.compared.continuous:
             (dose,) = self._sample.spec.treatment.variables
+            name = self.style.names.variable(dose.expression.label)
             spline = [
-                f"The dose entered as a natural cubic spline, with knots at "
+                f"The dose, {name}, entered as a natural cubic spline, with knots at "
                 f"{joined(f'{x:.4g}' for x in dose.knots) or 'its bounds alone'}, and constant "
                 f"below {dose.low:.4g} and above {dose.high:.4g}."
             ]

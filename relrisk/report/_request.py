@@ -12,12 +12,14 @@ import pandas as pd
 from relrisk._errors import check_choice, check_fraction, listing, nearest
 from relrisk._formulas.design import columns_of, reader_of
 from relrisk._formulas.expressions import Expression
+from relrisk._formulas.raw_doses import in_raw_units
 from relrisk._formulas.syntax import Terms
 from relrisk._formulas.treatment_coding import MOST_DOSES, MOST_LEVELS
 from relrisk._formulas.variables import Variables
 from relrisk._odds_product.models.binary import BinaryOP
 from relrisk._odds_product.models.gop import GOP
 from relrisk._odds_product.models.spline import SplineOP
+from relrisk._results.interface import sample_of
 from relrisk._tables.dask_table import DaskSource, as_part
 from relrisk._tables.data_source import DataSource
 from relrisk._tables.table import Reader
@@ -108,6 +110,11 @@ class Request:
         """The argument that holds the terms of the effect."""
         return "rr" if self.options.get("rd") is None else "rd"
 
+    @property
+    def points(self) -> Options:
+        """The arguments that choose which levels are shown."""
+        return {name: self.options[name] for name in ("levels", "doses") if name in self.options}
+
     def arguments(self, title: str) -> tuple[dict[str, object], dict[str, object]]:
         """The options of one model's `from_formula`, and those of its fit."""
         own = {k: v for k, v in self.options.items() if title != CRUDE or k not in _ADJUSTING}
@@ -145,9 +152,28 @@ def read_request(
     values = cohorts[0].values(first)
     model_class = GOP if others else _model_class(first, values, options)
     _check_options(options, model_class, marginal, len(models) > 1)
-    return Request(
+    request = Request(
         formula, variables, cohorts, models, marginal, alpha, values, model_class, options
     )
+    return _with_one_spline(request) if model_class is SplineOP else request
+
+
+def _with_one_spline(request: Request) -> Request:
+    """Every fit gets the first table's knots and doses, which other rows would move."""
+    cohort, options = request.cohorts[0], request.options
+    reading: Options = request.arguments(CRUDE)[0]
+    model = SplineOP.from_formula(request.formula, cohort.data, subset=cohort.subset(), **reading)
+    sample = sample_of(model)
+    (spline,) = sample.spec.treatment.variables
+    if sample.spec.treatment.cells is not None:
+        return request
+    fixed = {"reference": spline.reference, "bounds": (spline.low, spline.high)}
+    if len(spline.knots):  # ties can leave none
+        fixed["knots"] = list(spline.knots)
+    if not request.points:
+        shown = sample.levels(in_raw_units(spline, sample.levels().labels.tolist())).labels
+        fixed["doses" if spline.raw_range else "levels"] = shown.tolist()
+    return replace(request, options={**options, **fixed})
 
 
 _REMEDY = "adjust={}"
@@ -222,7 +248,7 @@ def _check_options(
     if "by" in options:
         raise ValueError("effects has no by=. For effects in subgroups, use report.subgroups.")
     known = _parameters(model_class.from_formula) | _parameters(_fit(model_class, marginal))
-    known |= {"levels", "scores"}
+    known |= {"levels", "doses", "scores"}
     if not marginal:
         known.remove("propensity")
     for name in (name for name in options if name not in known):

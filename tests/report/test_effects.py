@@ -173,6 +173,28 @@ def test_a_continuous_dose_is_shown_at_some_of_its_values(method):
     assert "Events/total" not in table.formatted and "natural cubic spline" in table.methods
 
 
+@pytest.mark.parametrize("method", ["marginal", "conditional"])
+def test_a_transformed_dose_is_shown_in_its_own_units(method):
+    table = report.effects("death ~ np.log(wt71)", NHEFS, method=method, knots=1)
+    model = relrisk.SplineOP.from_formula("death ~ np.log(wt71)", NHEFS, knots=1)
+    fit = model.fit_marginal() if method == "marginal" else model.fit()
+    found, expected = rows(table, "risk", "Crude"), fit.standardize().risks
+    assert_allclose(found["level"], np.exp(expected.index))
+    assert_allclose(found[NUMBERS], expected, 1e-6)
+    chosen = report.effects("death ~ np.log(wt71)", NHEFS, method=method, doses=[50, 90])
+    assert chosen.formatted["wt71"].tolist() == ["Crude", "50", "69.4", "90"]
+
+
+def test_an_imputed_dose_has_one_spline():
+    tables = [NHEFS.fillna({"wt82_71": NHEFS["age"] * slope}) for slope in (0.1, -0.1)]
+    table = report.effects("death ~ wt82_71", tables, knots=1, levels=[10])
+    middle, *bounds = tables[0]["wt82_71"].quantile([0.5, 0.01, 0.99])
+    spline = {"knots": [middle], "bounds": bounds, "reference": middle}
+    models = (relrisk.SplineOP.from_formula("death ~ wt82_71", each, **spline) for each in tables)
+    expected = relrisk.pool(model.fit_marginal(levels=[10]) for model in models).ratios
+    assert_allclose(rows(table, "ratio", "Crude")[NUMBERS], expected[NUMBERS], 1e-6)
+
+
 def test_imputed_tables_are_pooled():
     rng = np.random.default_rng(0)
     tables = [NHEFS.fillna({"wt82_71": pd.Series(rng.normal(2, 8, len(NHEFS)))}) for _ in range(3)]
