@@ -17,7 +17,14 @@ from relrisk._formulas.expressions import Expression
 from relrisk._formulas.raw_doses import raw_range
 from relrisk._formulas.syntax import as_typed
 from relrisk._formulas.treatment import Categories, Dose, Treatment, by_variable
-from relrisk._tables.labels import are_numbers, meaning, meanings, parse_numbers, plain_label
+from relrisk._tables.labels import (
+    LETTERS,
+    are_numbers,
+    meaning,
+    meanings,
+    parse_numbers,
+    plain_label,
+)
 from relrisk._tables.partitions import Partitions
 from relrisk._tables.table import Table
 from relrisk._tables.value_counts import (
@@ -75,7 +82,10 @@ class Coding:
                     f"The treatment {expression.name} must be a single column. "
                     f"{curve_advice(outcome, expression.columns[0])}, which makes the spline."
                 )
-            if len(set(meanings(found.values).values())) < 2:
+            if (
+                len(found.values if expression.categorical else {*meanings(found.values).values()})
+                < 2
+            ):
                 raise ValueError(
                     f"The treatment {expression.label!r} has the one value {found.describe()} in "
                     "the rows used, so there is nothing to compare."
@@ -120,6 +130,11 @@ def _categories(
         raise ValueError(
             f"The treatment {name!r} has more than {MOST_LEVELS} levels. Use SplineOP or "
             "MonotoneOP for a dose, or group the levels."
+        )
+    if indicator and {str(value).strip().casefold() for value in found.values} >= LETTERS:
+        warn(
+            f"{name!r} has the values {found.describe()}. N and F are both read as no, and Y and T "
+            f"as yes. If they are four levels, write C({as_typed(expression.inner)}) in GOP."
         )
     contrast, levels = coded_levels(expression, found, names)
     levels = (0, 1) if indicator else levels

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -14,6 +15,7 @@ from relrisk._formulas.treatment import Dose, Levels, Treatment, by_variable
 from relrisk._formulas.treatment_coding import MOST_DOSES
 from relrisk._odds_product.design.covariate_grid import covariate_grid
 from relrisk._odds_product.design.sample import Sample
+from relrisk._study.reading import measured
 from relrisk._tables.quantiles import quantiles
 from relrisk._tables.value_counts import merge, tally
 from relrisk._typing import Array, Chosen, Label, Name, PerRow, TableLike
@@ -126,6 +128,7 @@ def _spanning(sample: Sample, name: Name, role: str) -> Any:
         return typical
     if (tables := sample.selection.tables) is None:
         raise ValueError(f"This result holds no rows; give the values, as at={{{name!r}: [...]}}.")
+    tables = tables.map(partial(measured, [name]))  # a term such as x.fillna(0) keeps its gaps
     found = merge(tables.scan(lambda t: tally(t.columns[name], None, MOST_DOSES)), MOST_DOSES)
     if found.complete:
         return sorted(found.values)

@@ -220,7 +220,7 @@ def test_matched_pairs_as_a_factor(method):
     model = BinaryOP.from_formula("y ~ a", PAIRS, nuisance="C(pair)", reference="treated")
     with pytest.warns(Warning) as caught:
         text = " ".join(str(getattr(model, method)().summary()).split())
-    assert "matched pairs" in text and ("usable" not in text or method == "fit_dr")
+    assert "matched pairs" in text and "usable" not in text
     (message,) = (str(each.message) for each in caught if "matched pairs" in str(each.message))
     found = run(code(message, "relrisk.mantel"), data=PAIRS).summary_frame()
     assert_allclose(found.loc["risk_ratio", "estimate"], 11 / 18)

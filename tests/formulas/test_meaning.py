@@ -187,6 +187,8 @@ def test_a_missing_indicator_beside_a_transform():
     assert_allclose(columns(model)[:, 1], (data.x - data.x.mean()).fillna(0))
     assert_allclose(columns(model)[:, 2], data.w.fillna(data.w.median()))
     assert len(model.fit().risk_differences()) == 1
+    drawn = relrisk.plot.risks(model.fit(), over="x").lines[0].get_xdata()
+    assert_allclose([drawn[0], drawn[-1]], [data.x.min(), data.x.max()])
 
 
 @pytest.mark.parametrize(

@@ -163,6 +163,15 @@ def test_letters_beside_other_spellings_of_no_and_yes():
     assert_allclose(found.params, wanted.params)
 
 
+def test_labels_that_read_alike_can_be_kept_apart():
+    data = risks_of("stage", {"N": 10, "F": 20, "Y": 30, "T": 40})
+    term = code(warning("both read as no", GOP.from_formula, "y ~ stage", data), "C(")
+    found = GOP.from_formula(f"y ~ {term}", data, reference="N").fit().relative_risks()
+    assert found["estimate"].to_dict() == pytest.approx({"F": 2, "T": 4, "Y": 3})
+    codes = risks_of("icd", {"1.1": 10, "1.10": 20})
+    assert_allclose(np.exp(BinaryOP.from_formula("y ~ C(icd)", codes).fit().params.iloc[0]), 2)
+
+
 def test_a_lone_letter_in_new_rows():
     result = BinaryOP.from_formula("y ~ z", DATA).fit()
     for letter, z in {"N": 0, "y": 1, "F": 0}.items():

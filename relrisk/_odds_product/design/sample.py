@@ -274,8 +274,8 @@ def _typical(name: Name, designs: Sequence[Design], tables: Partitions) -> tuple
         for factor in design.factors.values():
             own = factor.expression.is_column and factor.expression.columns == (name,)
             shown = own and (factor.levels or design is designs[0])
-            if shown and (values := few_values(factor, tables)):
-                return values
+            if shown and (few := few_values(factor, tables)):
+                return few
     tables = tables.map(partial(measured, [name]))  # a term such as x.fillna(0) keeps its gaps
     kind = tables.scan(lambda table: table.columns[name].kind)[0]
     if kind == "numbers":

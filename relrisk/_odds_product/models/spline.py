@@ -14,7 +14,7 @@ from relrisk._results.results import Results
 from relrisk._results.summary import Grid
 from relrisk._study.followup import Followup
 from relrisk._study.sampling_designs import SamplingDesign
-from relrisk._typing import Array, Bounds, Chosen, Label, Numbers, PerRow, Scoring, TableLike
+from relrisk._typing import Array, Bounds, Label, Numbers, PerRow, Scoring, TableLike
 
 
 @record("spline")
@@ -140,9 +140,6 @@ class SplineOP(CohortModel):
 
     def _curve_grids(self, result: Results, alpha: float) -> list[Grid]:
         return curve_grids(result, self._sample, alpha)
-
-    def _default_levels(self) -> Chosen:
-        return self._sample.levels().labels
 
     def _bends(self) -> Array:
         return self._sample.spec.bends()

@@ -82,7 +82,8 @@ def test_standardized_errors_include_the_sampling_of_covariates(name):
         ratios = np.log(found.ratios["estimate"])
         return np.hstack([found.risks["estimate"], ratios, found.differences["estimate"]])
 
-    found = pd.concat(vars(fit(np.zeros(3)).standardize(by="sex")))["std_err"]
+    whole = fit(np.zeros(3)).standardize(by="sex")
+    found = pd.concat([whole.risks, whole.ratios, whole.differences])["std_err"]
     assert_allclose(found, np.linalg.norm(derivative(estimates, np.zeros(3)), axis=1), 1e-4)
 
 

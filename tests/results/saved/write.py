@@ -5,7 +5,9 @@ Run it once for each new format version: python tests/results/saved/write.py
 
 import json
 import warnings
+from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,7 @@ from relrisk._results.storage import FORMAT_VERSION
 
 NEW = {"x": [0.3, -1], "age": [30, 60], "sex": ["male", "female"], "dose": [1.5, 2], "z": [1, 0]}
 NEW["arm"] = ["b", "c"]
+SETTINGS, SCORES = SimpleNamespace(cut=50), Counter(male=2)
 
 
 def table(n=150):
@@ -53,6 +56,7 @@ def results():
             "y ~ z", data, design="design", nuisance="x"
         ).fit(),
         "survey": binary("y ~ z", data, rd="special.expit(x)", sampling=survey).fit(),
+        "subgroups": binary("y ~ z", data, rr="I(age > SETTINGS.cut) + sex.map(SCORES)").fit(),
         "corrected": plain.fit("CR2", {"groups": "site"}),
         "jackknife": plain.fit("jackknife", {"groups": "site"}),
         "two-way": plain.fit("cluster", {"groups": ["site", "age"]}),

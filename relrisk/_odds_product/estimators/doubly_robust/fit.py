@@ -12,6 +12,7 @@ from relrisk._inference.propensity import Discrete
 from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.call import fit_arguments, written
+from relrisk._odds_product.design.crowding import crowding_notes
 from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.doubly_robust.checks import effect_notes
 from relrisk._odds_product.estimators.doubly_robust.equations import Solution
@@ -138,10 +139,11 @@ def _outcome_notes(sample: Sample, found: Solution) -> list[str]:
     if found.outcome is None or found.outcome.boundary is None:
         return []
     diverging = found.outcome.boundary.diverges(sample.basis.to_named)
+    usable = " The effect estimates and their errors remain usable."
     return [
         "The outcome model behind this fit has no finite maximum: it diverges in "
         f"{listing(np.array(sample.names)[diverging].tolist())}, as when a stratum has "
-        "no events or only events. The effect estimates and their errors remain usable."
+        f"no events or only events.{usable * (not crowding_notes(sample))}"
     ]
 
 
