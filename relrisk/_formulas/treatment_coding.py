@@ -215,7 +215,7 @@ def _with_reference(dose: Dose, reference: Label) -> Dose:
     name, low, high = dose.expression.label, dose.low, dose.high
     if isinstance(reference, float) and dose.scores is None:
         # A value taken from a single-precision column stands for that column's own.
-        own = (low, high, *(dose.levels or ()))
+        own: tuple[Any, ...] = (low, high, *(dose.levels or ()))
         reference = next((x for x in own if float(np.float32(x)) == reference), reference)
     if reference is not None and not low <= dose.score(reference) <= high:
         raise ValueError(

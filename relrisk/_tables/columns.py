@@ -191,9 +191,9 @@ def _dates(name: Name, series: pd.Series) -> Column:
     return Column(name, "dates", values, None, np.isnat(values) if series.hasnans else None)
 
 
-def _labelled(name: Name, kind: str, codes: Array, labels: ArrayLike) -> Column:
-    single = getattr(labels, "dtype", None) == np.float32
-    labels = np.asarray(as_decimals(np.asarray(labels, float)) if single else labels, dtype=object)
+def _labelled(name: Name, kind: str, codes: Array, given: ArrayLike) -> Column:
+    single = getattr(given, "dtype", None) == np.float32
+    labels = np.asarray(as_decimals(np.asarray(given, float)) if single else given, dtype=object)
     if pd.api.types.infer_dtype(labels) != "string":
         # Labels that become one, as b"a" and "a" do, must have one code.
         merged, labels = pd.factorize(np.fromiter(map(plain_label, labels), object, len(labels)))

@@ -86,7 +86,9 @@ def meanings(labels: Iterable[Label]) -> dict[Label, Any]:
     N, F and Y (never, former, yes) stays apart from the N.
     """
     found = {label: meaning(label) for label in labels}
-    texts = {label: _folded(label) if isinstance(label, str) else label for label in found}
+    texts: dict[Label, Any] = {
+        label: _folded(label) if isinstance(label, str) else label for label in found
+    }
     for pair, (label, text) in itertools.product(_PAIRS, texts.items()):
         if text in pair and text in LETTERS:
             joins = any(meaning(x) == pair[text] and texts[x] not in pair for x in found)
