@@ -32,9 +32,12 @@ class Account:
     def event(self) -> str:
         """The outcome in the user's words, with its horizon."""
         outcome, names = self._sample.outcome, self.style.names
-        text = names.variable(outcome.name)
+        text, named = names.variable(outcome.name), outcome.name in names.labels
         if not outcome.grouped and meaning(outcome.labels[1]) != 1:
             text = names.level([outcome.name], outcome.labels[1], alone=True)
+            named = outcome.name in names.value_labels
+        if not named:  # a column's name, such as "died", need not be a noun
+            text = f"the outcome “{text}”"
         return text + (f" by {self._design.horizon}" if self._design.horizon else "")
 
     @property

@@ -128,8 +128,11 @@ class Request:
         )
 
     def terms(self, formula: str | None) -> Terms:
-        """Those of a formula, but for its intercept."""
-        return tuple(filter(None, self.variables.terms(formula or "1", "adjust")))
+        """Those of a formula, without its intercept, and with the treatment struck out."""
+        terms, known = self.variables.terms(formula or "1", "adjust"), self.variables.expressions
+        treatment = {known[code].inner for term in self.variables.right for code in term}
+        struck = (tuple(x for x in term if known[x].inner not in treatment) for term in terms)
+        return tuple(dict.fromkeys(filter(None, struck)))
 
     def columns(self, formula: str | None) -> list[Name]:
         codes = (code for term in self.terms(formula) for code in term)

@@ -255,6 +255,18 @@ def test_warnings_become_footnotes_in_the_words_of_the_call():
     assert 'method="marginal"' in note and "nuisance=" not in note
 
 
+def test_the_treatment_in_rr_is_no_covariate():
+    table = report.effects("death ~ qsmk", NHEFS, adjust="age", rr="qsmk*sex + age")
+    assert table.footnotes[-1].endswith("Adjusted for age and sex.")
+    assert "products of the treatment and sex + age," in table.methods
+
+
+def test_the_title_reads_well_with_or_without_a_label():
+    assert report.effects("died ~ arm", COLON).title.startswith("Risk of the outcome “died”,")
+    named = report.effects("died ~ arm", COLON, labels={"died": "death", "arm": "treatment"})
+    assert named.title == "Risk of death, according to treatment"
+
+
 def test_digits_titles_and_labels():
     data = NHEFS.assign(qsmk=NHEFS["qsmk"].map({0: "no", 1: "yes"}))
     table = report.effects(
