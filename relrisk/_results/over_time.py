@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from relrisk._errors import CHECKING, NotApplicable, collected_warnings, warn
 from relrisk._numerics.progress import progress
 from relrisk._results.meaning import about, describe
-from relrisk._results.standardized import Standardized
+from relrisk._results.standardized import Standardized, with_notes
 from relrisk._results.summary import Summary, frame_grid
 from relrisk._results.uncertainty import freedom_of
 from relrisk._study.followup import Horizon
@@ -114,7 +114,7 @@ def over_time(
         _stacked([getattr(found[time], name) for time in times], labels, event) for name in _TABLES
     )
     texts = dict.fromkeys([*own.notes, *(text for text, _ in notes)])
-    return OverTime(risks, ratios, differences, tuple(texts), at_risk)
+    return OverTime(with_notes(risks, texts), ratios, differences, at_risk)
 
 
 class EarlyHorizon(UserWarning):
@@ -154,7 +154,7 @@ def _without_guesses(tables: Standardized) -> Standardized:
     risks.loc[guessed, "estimate"] = np.nan
     for table in contrasts:
         table.loc[table["std_err"].isna(), "estimate"] = np.nan
-    return Standardized(risks, contrasts[0], contrasts[1], tables.notes)
+    return Standardized(risks, contrasts[0], contrasts[1])
 
 
 def _stacked(tables: list[pd.DataFrame], horizons: pd.Index, event: str) -> pd.DataFrame:

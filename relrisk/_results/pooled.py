@@ -386,4 +386,4 @@ def pool_standardized(
 ) -> Standardized:
     tables = zip(*((each.risks, each.ratios, each.differences) for each in members), strict=True)
     risks, ratios, differences = (pool_tables(own, alpha, df_complete, None) for own in tables)
-    return Standardized(risks, ratios, differences, members[0].notes)
+    return Standardized(risks, ratios, differences)

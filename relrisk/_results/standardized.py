@@ -1,12 +1,13 @@
 """Marginal risks, and their ratios and differences."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from relrisk._results.meaning import describe
+from relrisk._results.meaning import about, describe
 from relrisk._results.summary import Summarized, Summary, frame_grid
 from relrisk._results.uncertainty import Joint, effect_table
 from relrisk._typing import Array
@@ -37,7 +38,11 @@ class Standardized(Summarized):
     risks: pd.DataFrame
     ratios: pd.DataFrame
     differences: pd.DataFrame
-    notes: tuple[str, ...] = ()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        # Not a field, since programs take ``vars(tables)`` for the three tables.
+        return cast(tuple[str, ...], about(self.risks).get("notes", ()))
 
     def summary(self) -> Summary:
         """The three tables."""
@@ -45,6 +50,12 @@ class Standardized(Summarized):
         grids = list(map(frame_grid, titles, (self.risks, self.ratios, self.differences)))
         impossible = is_impossible(self.risks["estimate"].to_numpy()).any()
         return Summary(grids, [*self.notes, *[_IMPOSSIBLE] * bool(impossible)])
+
+
+def with_notes(risks: pd.DataFrame, notes: Iterable[str]) -> pd.DataFrame:
+    """The table of risks, which keeps the notes of all three."""
+    facts = about(risks) | {"notes": tuple(notes) or None}
+    return describe(risks, facts.pop("measure", None), **facts)
 
 
 def is_impossible(risks: Array) -> Array:
@@ -75,9 +86,9 @@ def standardized(
     reference: int,
     groups: pd.Index | None,
     alpha: float,
-    **about: object,
+    **facts: object,
 ) -> Standardized:
-    """`risks` has each subgroup's levels in turn. Each table states the facts in `about`."""
+    """`risks` has each subgroup's levels in turn. Each table states the `facts`."""
     subgroups = pd.DataFrame(index=range(1)) if groups is None else groups.to_frame(index=False)
     others, n_groups = np.delete(np.arange(len(levels)), reference), len(subgroups)
     index = crossed_index(levels[others], subgroups)
@@ -91,9 +102,9 @@ def standardized(
     plain = effect_table(risks.of(np.asarray, n_groups), table.index, "linear", alpha, False)
     outside = np.abs(plain["estimate"].to_numpy() - 0.5) >= 0.5
     table.iloc[outside] = plain.iloc[outside]
-    against = about | {"reference": levels[reference]}
+    against = facts | {"reference": levels[reference]}
     return Standardized(
-        describe(table, "risk", **about),
+        describe(table, "risk", **facts),
         describe(effect_table(ratios, index, "ratio", alpha), "risk_ratio", **against),
         describe(effect_table(differences, index, "linear", alpha), "risk_difference", **against),
     )

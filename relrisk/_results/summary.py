@@ -5,7 +5,9 @@ import math
 import re
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
@@ -187,6 +189,20 @@ class Summary(summary.Summary):
     def add_extra_txt(self, etext: Sequence[str]) -> None:
         """Add lines after the fit's own notes."""
         self.extra_txt = "\n".join([*self.notes, *([etext] if isinstance(etext, str) else etext)])
+
+    def add_table_params(
+        self,
+        res: Any,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        alpha: float = 0.05,
+        use_t: bool = True,
+    ) -> None:
+        """Add statsmodels' plain table of a result's coefficients."""
+        # statsmodels 0.14.0 reads these by position, which a Series does not allow.
+        columns = res.params, res.bse, res.tvalues, res.pvalues, res.conf_int(alpha)
+        parts = res, *map(np.asarray, columns)
+        self.tables.append(summary.summary_params(parts, yname, xname, alpha, use_t))
 
     def as_text(self) -> str:
         natural = (len(table.as_text().splitlines()[1]) for table in self._grids)

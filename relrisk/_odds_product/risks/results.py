@@ -34,7 +34,13 @@ from relrisk._odds_product.risks.residuals import ResidualResults
 from relrisk._odds_product.risks.standard_population import read_population
 from relrisk._results.coefficients import difference_grids
 from relrisk._results.meaning import describe
-from relrisk._results.standardized import LevelRisks, Standardized, crossed_index, standardized
+from relrisk._results.standardized import (
+    LevelRisks,
+    Standardized,
+    crossed_index,
+    standardized,
+    with_notes,
+)
 from relrisk._results.summary import Grid
 from relrisk._results.uncertainty import BACK, Joint, Normal, Sampled, as_table, table_columns
 from relrisk._tables.dask_table import DaskSource, map_rows
@@ -277,7 +283,9 @@ class RiskResults(ResidualResults):
         found = standardized(risks, shown.labels, shown.reference, groups, alpha, **self._about)
         tables = found.risks, found.ratios, found.differences
         self._flag(np.concatenate([table["std_err"] for table in tables]), "standardized effects")
-        return replace(found, notes=subgroup_notes(self._sample.spec, groups))
+        return replace(
+            found, risks=with_notes(found.risks, subgroup_notes(self._sample.spec, groups))
+        )
 
     @property
     def _effect_is_spoiled(self) -> bool:
