@@ -190,7 +190,7 @@ class TwoWayClusters:
         return [Clusters(None).marks(each)[0] for each in self._ways(rows)[:2]]
 
     def _ways(self, rows: Rows) -> list[Rows]:
-        def by(key: Callable[[Array], Array]) -> Rows:
+        def by(key: Callable[..., Array]) -> Rows:
             return rows.map(lambda part: replace(part, cluster=key(part.cluster)))
 
         if self.codes is None:

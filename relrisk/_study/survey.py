@@ -147,8 +147,8 @@ class Survey:
         if self.rho is not None and (self.kind != "Fay" or self.scale is not None):
             raise ValueError('rho= goes with kind="Fay", and without scale=.')
         if self.scale is not None:
-            scales = np.asarray(self.scale, dtype=float)
-            if scales.shape not in ((), (n,)) or not (np.isfinite(scales) & (scales > 0)).all():
+            scales = pd.to_numeric(np.ravel(self.scale), errors="coerce").astype(float)
+            if len(scales) not in (1, n) or not (np.isfinite(scales) & (scales > 0)).all():
                 raise ValueError(f"scale must be a number above 0, or {n} such numbers.")
             return scales * np.ones(n)
         if self.kind == "JKn":
@@ -170,7 +170,7 @@ class Survey:
             return self._by_replicates(source, reader, tables)
         strata, psu = (label_names(source, x, getattr(self, x)) for x in ("strata", "psu"))
         by_row = self.fpc is not None and not isinstance(self.fpc, Real | Mapping)
-        fpc = source.add("fpc", self.fpc) if by_row else None  # type: ignore[arg-type]
+        fpc = source.add("fpc", self.fpc) if by_row else None
         measured = required_by(outcome.expressions)
         signs = () if reader.weights is None else (reader.weights, *measured)
         carried = [*strata, *psu, *[fpc] * by_row, *(() if strata or psu else signs)]
@@ -182,6 +182,12 @@ class Survey:
             units = units_by_partition(columns, source)
         sampling = replace(units.sampling, scale=self._stratum_scales(units))
         design = describe_survey(sampling, units.held)
+        if self.fpc is not None and not (sampling.scale * units.held).any():
+            warn(
+                "fpc says that every unit of the population was sampled, so the standard errors "
+                "are 0. It must count the units in the population, not those in the sample. To "
+                "generalize beyond this population, leave fpc= out."
+            )
         facts = design.facts + (("Finite population", "corrected"),) * (self.fpc is not None)
         if n_lonely := int((sampling.sizes < 1.5).sum() * (self.lonely != "raise")):
             facts += (("Lonely units", f"{n_lonely:,} ({self.lonely})"),)

@@ -95,6 +95,8 @@ def test_the_finite_population_correction():
         assert_allclose(schools(psu="district", fpc=fpc).fit().bse.iloc[0], 0.141280, 1e-5)
     for fpc in (10 + NHANES["stratum"] % 3, {h: 10 + h % 3 for h in range(75, 90)}):
         assert_allclose(cholesterol(fpc=fpc).fit().bse.iloc[0], 0.0621109623, 1e-7)
+    with pytest.warns(UserWarning, match="every unit of the population was sampled"):
+        assert schools(psu="district", fpc=15).fit().bse.iloc[0] < 1e-12
 
 
 @pytest.mark.parametrize(
@@ -220,6 +222,7 @@ def test_pooling_takes_the_designs_degrees_of_freedom():
         )
 
 
+@pytest.mark.filterwarnings("ignore:The clusters or sampling units give only")
 def test_the_bootstrap_follows_a_finite_population():
     result = schools(psu="meals", fpc=100).fit()
     assert result.bse.iloc[0] < 0.6 * schools(psu="meals").fit().bse.iloc[0]
@@ -263,6 +266,7 @@ def test_sampled_cases_are_a_survey_stratified_by_the_outcome(population):
         ({"replicates": JK1, "kind": "Fay"}, "needs rho="),
         ({"replicates": JK1, "kind": "BRR", "rho": 0.5}, "rho= goes with"),
         ({"replicates": JK1, "scale": [1, 2]}, "15 such numbers"),
+        ({"replicates": JK1, "scale": "half"}, "15 such numbers"),
         ({"replicates": JK1, "kind": "JK1", "psu": "district"}, "leave psu= out"),
         ({"replicates": "repwt", "kind": "JK1"}, "list of at least 2"),
         ({"replicates": ["weight", "wieght"], "kind": "JK1"}, "no column 'wieght'"),
