@@ -172,7 +172,7 @@ def cost(runner):
     data = censored(rng, n, by_covariates=True)
     data["days"] -= rng.random(n)
     data["whole"] = (data.luck < data.risk).astype(int)
-    data["partial"] = data.whole.where(data.y != "lost")
+    data["partial"] = data.whole.where((data.y != "lost") | (data.days >= HORIZON))
     calls = {
         "Every outcome known": ("whole", {}),
         "Kaplan-Meier": ("y", KAPLAN_MEIER | {"event": "event"}),

@@ -1,22 +1,29 @@
-"""The whole call, from data frame to sandwich errors, beside Poisson and logistic regression.
+"""The whole call, from data frame to sandwich errors, beside a peer in the same run.
 
-python benchmarks/speed.py [fits scaling memory extras imports] [--rows 1000] [--tables narrow]
+python benchmarks/speed.py [fits repeats bayes costs threads memory] [--runs 3] [--rows 100000]
 
-Each figure is the best of several runs, ours and the peer's taken in turn.
+Each time is the best of a few, ours and the peer's taken in turn. With --runs, the tables give the
+range over that many separate processes. On a busy machine, add --cpu and set OMP_NUM_THREADS=1.
 """
 
 import argparse
 import gc
+import multiprocessing
 import subprocess
 import sys
 import time
 import tracemalloc
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy.special import expit
+from threadpoolctl import threadpool_limits
 
 import relrisk
 
@@ -25,6 +32,7 @@ TABLES = {
     "narrow": ("x0 + x1", "x0 + x1 + x2 + x3 + x4"),
     "wide": ("x0 + x1", "+".join(f"x{i}" for i in range(21)) + " + C(region) + C(clinic)"),
     "text": ("x0 + sex", "x0 + x1 + x2 + sex + smoking"),
+    "binary": ("x0 + x1", "x0 + x1 + x2 + x3 + x4"),
 }
 MODELS = {
     "BinaryOP": (relrisk.BinaryOP, "z", {}),
@@ -32,12 +40,16 @@ MODELS = {
     "GOP": (relrisk.GOP, "C(dose)", {}),
     "Combined": (relrisk.CombinedCohortCaseControl, "z", {"design": "design"}),
 }
+COHORT_MODELS = list(MODELS)[:3]
+clock = time.perf_counter
 
 
 def make_table(kind, n, seed=0):
     """About a quarter have the outcome."""
     rng = np.random.default_rng(seed)
     data = pd.DataFrame({f"x{i}": rng.normal(size=n) for i in range(21 if kind == "wide" else 5)})
+    if kind == "binary":
+        data = (data > 0).astype(int)
     data["z"] = rng.binomial(1, expit(0.5 * data["x0"]))
     data["dose"] = data["z"] + rng.integers(2, size=n)
     logit = -1.6 + 0.4 * data["dose"] + 0.4 * data["x0"] - 0.3 * data["x2"]
@@ -59,112 +71,197 @@ def ours(model, kind, data):
     return cls.from_formula(f"y ~ {treatment}", data, rr=rr, nuisance=nuisance, **options)
 
 
-def peers(model, kind, data):
+def fit(model, kind, data):
+    return ours(model, kind, data).fit().bse
+
+
+def poisson(model, kind, data):
     treatment, (rr, nuisance) = MODELS[model][1], TABLES[kind]
     formula = f"y ~ {treatment} + {treatment}:({rr}) + {nuisance}"
-    return [
-        lambda: smf.glm(formula, data, family=sm.families.Poisson()).fit(cov_type="HC0").bse,
-        lambda: smf.logit(formula, data).fit(cov_type="HC0", disp=False).bse,
-    ]
+    return smf.glm(formula, data, family=sm.families.Poisson()).fit(cov_type="HC0").bse
 
 
-def best_times(calls, n_runs):
-    times = np.empty((n_runs, len(calls)))
-    for run, i in np.ndindex(times.shape):
-        gc.collect()
-        start = time.perf_counter()
-        calls[i]()
-        times[run, i] = time.perf_counter() - start
-    return times.min(axis=0)
+def timed(call):
+    gc.collect()
+    start = clock()
+    found = call()
+    return clock() - start, found
+
+
+def best_times(calls, n_runs=1):
+    """The calls take turns. One that has had two seconds in all is not run again."""
+    times = [[] for _ in calls]
+    for call, own in n_runs * list(zip(calls, times, strict=True)):
+        if sum(own) < 2:
+            time.sleep(0.1 * (len(calls) > 1))  # BLAS's threads spin for a while after a call
+            own.append(timed(call)[0])
+    return [min(own) for own in times]
 
 
 def peak_memory(call):
+    """In megabytes, above what was in use before."""
     gc.collect()
     tracemalloc.start()
     call()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return peak
+    return peak / 1e6
 
 
-def show(*cells):
-    print(
-        "|",
-        " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells),
-        "|",
-        flush=True,
+def fits(options):
+    yield "Table", "Rows", "Model", "Seconds", "Poisson, seconds", "Times as fast", "Target"
+    targets = {10**5: (4, 4, 3.5, ""), 10**6: (7, 7, 6, "")}
+    cases = [("narrow", n) for n in options.rows] + [("wide", 10**5), ("text", 10**5)]
+    for kind, n in cases:
+        data, goals = make_table(kind, n), targets.get(n * (kind == "narrow"), [""] * 4)
+        for model, goal in zip(MODELS if kind == "narrow" else ["BinaryOP"], goals, strict=False):
+            own, peer = best_times([partial(f, model, kind, data) for f in (fit, poisson)], 5)
+            yield kind, f"{n:,}", model, own, peer, peer / own, str(goal)
+
+
+def repeats(options):
+    """Binary covariates, whose rows repeat."""
+    yield "Call", "Rows", "Seconds", "Peer", "Peer, seconds", "Times as fast", "Target"
+    data = make_table("binary", n := max(options.rows))
+    for model in COHORT_MODELS:
+        own, peer = best_times([partial(f, model, "binary", data) for f in (fit, poisson)], 3)
+        yield model, f"{n:,}", own, "Poisson", peer, peer / own, "15"
+    calls = {
+        "Bootstrap of 20": lambda model: model.fit().bootstrap(20, seed=0),
+        "Profile limits": lambda model: model.fit().relative_risks(method="profile"),
+        "fit_bayes, 100 steps": lambda model: model.fit_bayes(draws=50, warmup=50, seed=0),
+    }
+    model = partial(ours, "BinaryOP", "binary", data[:50_000])
+    model().fit_bayes(draws=4, warmup=0)  # imports ArviZ
+    for name, call in calls.items():
+        own = timed(partial(call, model()))[0]
+        with mock.patch("relrisk._numerics.rows.mostly_repeat", lambda tables: False):
+            peer = timed(partial(call, model()))[0]
+        yield name, "50,000", own, "Rows not merged", peer, peer / own, ""
+
+
+def bayes(options):
+    """The least effective sample size among the coefficients, on 20,000 narrow rows."""
+    yield "Sampler", "Seconds", "Effective draws a second", "Times the first", "Target"
+    model, rates = ours("BinaryOP", "narrow", make_table("narrow", 20_000)), []
+    model.fit_bayes(draws=4, warmup=0)
+    for sampler, steps in (("block", {}), ("hamiltonian", {"draws": 500, "warmup": 100})):
+        seconds, result = timed(partial(model.fit_bayes, sampler=sampler, seed=0, **steps))
+        rates.append(result.diagnostics["ess_bulk"].min() / seconds)
+        yield sampler, seconds, rates[-1], rates[-1] / rates[0], "5" * bool(steps)
+
+
+def costs(options):
+    yield "Measure", "Ours", "Peer", "Peer's", "Ours over the peer's", "Target"
+    data = make_table("narrow", n := max(options.rows))
+    result = ours("BinaryOP", "narrow", data).fit()
+    own = peak_memory(partial(relrisk.compare, result))
+    peer = peak_memory(partial(poisson, "BinaryOP", "narrow", data))
+    yield f"compare, {n:,} rows: peak MB", own, "One Poisson fit", peer, own / peer, "about 1"
+
+    result = ours("BinaryOP", "narrow", data[:100_000]).fit()
+    calls = [partial(result.standardize, by=np.arange(100_000) % k) for k in (2500, 250)]
+    own, peer = best_times(calls, 3)
+    yield (
+        "standardize, 2,500 subgroups: seconds",
+        own,
+        "250 subgroups",
+        peer,
+        own / peer,
+        "10 at most",
     )
 
+    few = data[:20_000].assign(arm=np.arange(20_000) % 100)
 
-def fits(sizes, kinds):
-    show("Table", "Rows", "Model", "Seconds", "Poisson / ours", "Logit / ours")
-    for kind in kinds:
-        for n in sizes:
-            data = make_table(kind, n)
-            for model in MODELS:
-                call = [lambda m=model, k=kind, d=data: ours(m, k, d).fit().bse]
-                others = peers(model, kind, data)
-                n_runs = 30 if n <= 1000 else 3 if n <= 100_000 or kind == "narrow" else 1
-                if n < 10**7:
-                    own, *theirs = best_times(call + others, n_runs)
-                else:  # the peers take minutes, or more than 24 GiB
-                    own, theirs = best_times(call, n_runs)[0], [np.nan] * 2
-                    theirs = best_times(others, 1) if kind == "narrow" else theirs
-                show(kind, f"{n:,}", model, own, *(each / own for each in theirs))
+    def many_levels():
+        return relrisk.GOP.from_formula("y ~ C(arm)", few, nuisance="x0 + x2").fit().bse
 
+    own = best_times([many_levels], 2)[0]
+    with (
+        mock.patch("relrisk.parameterization._surface.has_many_levels", lambda anchors: False),
+        mock.patch(
+            "relrisk._odds_product.likelihoods.cohort.has_many_levels", lambda anchors: False
+        ),
+    ):
+        peer = timed(many_levels)[0]
+    yield "GOP, 100 levels: seconds", own, "A dense Hessian", peer, own / peer, "0.1"
 
-def scaling(sizes, kinds):
-    """The time for ten times the rows, on the narrow table."""
-    show("Model", "1,000,000 / 100,000", "10,000,000 / 1,000,000")
-    tables = [make_table("narrow", 10**power) for power in (5, 6, 7)]
-    for model in MODELS:
-        calls = [lambda m=model, d=data: ours(m, "narrow", d).fit().bse for data in tables]
-        times = best_times(calls, 3)
-        show(model, *(times[1:] / times[:-1]))
+    if not options.cpu:
+        codes = ["import relrisk", "import statsmodels.api"]
+        calls = [partial(subprocess.run, [sys.executable, "-c", c], check=True) for c in codes]
+        own, peer = best_times(calls, 2)
+        yield "import: seconds", own, "statsmodels.api", peer, own / peer, ""
 
 
-def memory(sizes, kinds, n=2_000_000):
-    """Above the input, as a multiple of the `rr` and `nuisance` covariate matrices."""
-    show("Table", "Model", "Peak MB", "Over the matrices", "Poisson's peak / ours")
-    for kind in kinds:
+def threads(options):
+    """The last line is work that never needs Python's lock: the most that this machine gives."""
+    yield "Work", "One thread, seconds", "Two threads", "Gain"
+    data, numbers = make_table("narrow", max(options.rows)), np.ones(300_000)
+
+    def sines(n_threads):
+        with ThreadPoolExecutor(n_threads) as pool:
+            list(pool.map(lambda _: np.sin(numbers).sum(), range(60)))
+
+    def limited(call, n_threads):
+        with threadpool_limits(n_threads):
+            call()
+
+    work = {"BinaryOP.from_formula": partial(limited, partial(ours, "BinaryOP", "narrow", data))}
+    for model in ("BinaryOP", "GOP"):
+        work[f"{model}.fit"] = partial(limited, ours(model, "narrow", data).fit)
+    for name, call in (work | {"np.sin": sines}).items():
+        one, two = best_times([partial(call, 1), partial(call, 2)], 3)
+        yield name, one, two, one / two
+
+
+def memory(options):
+    """Above the input, and as a multiple of the `rr` and `nuisance` covariate matrices."""
+    yield "Table", "Model", "Peak MB", "Times the matrices"
+    for kind, n in (("narrow", max(options.rows)), ("wide", max(options.rows) // 4)):
         data = make_table(kind, n)
-        for model in MODELS:
+        for model in ("BinaryOP", "GOP"):
             names = ours(model, kind, data[:20_000]).exog_names
-            matrices = 8 * n * (3 + sum(name.startswith("nuisance:") for name in names))
-            own = peak_memory(lambda m=model, k=kind, d=data: ours(m, k, d).fit().bse)
-            peer = peak_memory(peers(model, kind, data)[0]) if kind == "narrow" else np.nan
-            show(kind, model, round(own / 1e6), own / matrices, peer / own)
+            matrices = 8 * n * (3 + sum(name.startswith("nuisance:") for name in names)) / 1e6
+            own = peak_memory(partial(fit, model, kind, data))
+            yield f"{kind}, {n:,} rows", model, own, own / matrices
 
 
-def extras(sizes, kinds):
-    """As multiples of `fit` alone, on a model that is already made."""
-    show("Model", "fit, seconds", "fit_dr", "standardize", "Bootstrap replicate / whole call")
-    data, small = make_table("narrow", 1_000_000), make_table("narrow", 1000)
-    for name in MODELS:
-        model, few = ours(name, "narrow", data), ours(name, "narrow", small).fit()
-        calls = [model.fit, model.fit().standardize, getattr(model, "fit_dr", None)]
-        fit, standardize, *robust = best_times([call for call in calls if call], 3)
-        calls = [lambda n=name: ours(n, "narrow", small).fit(), lambda f=few: f.bootstrap(200, 0)]
-        whole, bootstrap = best_times(calls, 3)
-        show(
-            name, fit, robust[0] / fit if robust else "", standardize / fit, bootstrap / 200 / whole
-        )
+def _run(part, options):
+    global clock
+    clock = time.process_time if options.cpu else time.perf_counter
+    warnings.simplefilter("ignore")  # the outcome follows a logistic model, and the checks say so
+    lines = []
+    for line in part(options):
+        lines.append(line)
+        print(*(_cell([each]) for each in line), sep=", ", file=sys.stderr, flush=True)
+    return lines
 
 
-def imports(sizes, kinds):
-    codes = ["import relrisk", "import statsmodels.api"]
-    calls = [lambda c=code: subprocess.run([sys.executable, "-c", c], check=True) for code in codes]
-    own, theirs = best_times(calls, 5)
-    print(f"import relrisk: {own:.2f} s, {own / theirs:.2f} times import statsmodels.api")
+def _cell(values):
+    if isinstance(values[0], str):
+        return values[0]
+    ends = [f"{x:,.0f}" if x >= 10 else f"{x:#.2g}".rstrip(".") for x in (min(values), max(values))]
+    return " to ".join(dict.fromkeys(ends))
+
+
+def report(parts, description):
+    """Each part yields a table's heading and then its lines. They are printed as Markdown."""
+    parts = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"some of {list(parts)}; by default all")
+    parser.add_argument("--rows", nargs="+", type=int, default=[10**3, 10**5, 10**6])
+    parser.add_argument("--runs", type=int, default=1)
+    parser.add_argument("--cpu", action="store_true", help="time the processor, not the clock")
+    options, spawn = parser.parse_args(), multiprocessing.get_context("spawn")
+    for name in options.parts or parts:
+        runs = []
+        for _ in range(options.runs):
+            with ProcessPoolExecutor(1, spawn) as fresh:
+                runs.append(fresh.submit(_run, parts[name], options).result())
+        lines = [list(map(_cell, zip(*same, strict=True))) for same in zip(*runs, strict=True)]
+        lines.insert(1, ["---"] * len(lines[0]))
+        print(name, "", *(f"| {' | '.join(line)} |" for line in lines), "", sep="\n", flush=True)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fits, scaling, memory, extras, imports)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"some of {list(parts)}; by default all")
-    parser.add_argument("--rows", nargs="+", type=int, default=[10**3, 10**5, 10**6, 10**7])
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    arguments = parser.parse_args()
-    for part in arguments.parts or parts:
-        parts[part](arguments.rows, arguments.tables)
-        print()
+    report([fits, repeats, bayes, costs, threads, memory], __doc__)

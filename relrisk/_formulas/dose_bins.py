@@ -52,12 +52,16 @@ def cut_dose(dose: Dose, tables: Partitions, n_people: float, n_columns: int) ->
     count = max(round(min(n_people**_GROWTH, most)), _FEWEST)
     shares = np.arange(1, count) / count
     doses = tables.map(partial(dose_values, dose))
-    found = quantiles(doses, shares).clip(dose.low, dose.high)
-    # A value that many people share is a bin of its own, since it cannot be split.
-    values, repeats = np.unique(found, return_counts=True)
-    edges = np.union1d(values, np.nextafter(values[repeats > 1], -np.inf))
-    below = np.sum(doses.scan(partial(_sizes, edges)), axis=0).cumsum()
-    kept, passed, least = [], 0.0, shares[0] * below[-1] / 2
+    values = np.unique(quantiles(doses, shares).clip(dose.low, dose.high))
+    under, least = np.nextafter(values, -np.inf), n_people / count / 2
+
+    def people_up_to(edges: Array) -> Array:
+        return np.sum(doses.scan(partial(_sizes, edges)), axis=0).cumsum()
+
+    # A value that many people share is a bin of its own, since they may differ from the rest.
+    tied = (people_up_to(values) - people_up_to(under))[:-1] >= least
+    edges = np.union1d(values, under[tied])
+    below, kept, passed = people_up_to(edges), [], 0.0
     for edge, people in zip(edges, below, strict=False):
         if min(people - passed, below[-1] - people) >= least:  # ties leave some bins nearly empty
             kept.append(edge)

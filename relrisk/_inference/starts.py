@@ -36,6 +36,7 @@ def default_starts(likelihood: Likelihood) -> list[Array]:
     few = likelihood.rows.thinned()
     if few is None:
         return _mirrored_starts(likelihood)
+    likelihood = likelihood.rough()
     small = likelihood.on(few)
     weight, n_rows = few.total(lambda rows: (rows.weights.sum(), len(rows)))
     objective = _tamed(small, weight / n_rows / 4)  # what one row of even odds would tell
@@ -44,7 +45,7 @@ def default_starts(likelihood: Likelihood) -> list[Array]:
     ]
     (whole,) = likelihood.rows.total_of_parts(lambda rows: (rows.weights.sum(),))
     return [
-        _home_in(likelihood.rough(), peak.params, peak.terms.information * whole / weight)
+        _home_in(likelihood, peak.params, peak.terms.information * whole / weight)
         for peak in _contenders(peaks, _OUTCLASSED * weight / n_rows)
     ]
 

@@ -32,6 +32,7 @@ def partitioned():
         ("categories", "kaplan-meier", CLUSTERS, {"weights": "w"}),
         ("binary", "both", {}, {"freq_weights": "count"}),
         ("subgroups", "kaplan-meier", {}, {"sampling": relrisk.Survey("w", psu="site")}),
+        ("robust", "kaplan-meier", {}, {}),
     ],
 )
 def test_fits_and_tables(name, losses, fitting, options):

@@ -18,7 +18,7 @@ from relrisk._inference.covariance import Covariance, invert
 from relrisk._inference.design_variance import Independent, Scores
 from relrisk._inference.maximum import Maximum
 from relrisk._numerics.blocks import inner
-from relrisk._numerics.likelihood import Likelihood, cross
+from relrisk._numerics.likelihood import Likelihood, chain_rows, cross
 from relrisk._numerics.rows import COHORT, Rows
 from relrisk._odds_product.checks.moments import Moments, Test
 from relrisk._odds_product.design.sample import Sample
@@ -129,8 +129,10 @@ class _Residuals:
 
     def known_totals(self, rows: Rows) -> Totals:
         """The same, of cohort rows whose one design is their log-likelihood."""
-        risk = np.abs(np.exp(rows.designs[0]) + (rows.outcome - 1))
-        return self._totals(rows, self.contrasts(self.cohort.own(rows)), risk)
+        return self._totals(rows, *self._from_values(rows, rows.designs[0]))
+
+    def _from_values(self, rows: Rows, values: Array) -> tuple[Array, Array]:
+        return self.contrasts(self.cohort.own(rows)), np.abs(np.exp(values) + (rows.outcome - 1))
 
     def _totals(self, rows: Rows, a: Array, risk: Array) -> Totals:
         weighted = rows.weigh(rows.if_seen(a))
@@ -148,8 +150,10 @@ class _Residuals:
         return (np.hstack(parts),)
 
     def influence(self, through_scores: Array, rows: Rows) -> Array:
-        a, risk, _ = self._parts(rows)
-        scores = self.likelihood.slope_scores(self.params, rows)
+        value, score, _ = self.likelihood.terms(self.params, rows, "score")
+        scores = chain_rows(rows.designs, self.likelihood.family.widths, score)
+        known = rows.seen is None and rows.kind is None
+        a, risk = self._from_values(rows, value) if known else self._parts(rows)[:2]
         return a * rows.if_seen(rows.outcome - risk) - through_scores @ scores
 
     def _parts(self, rows: Rows, derivative: bool = False) -> tuple[Array, Array, Array]:

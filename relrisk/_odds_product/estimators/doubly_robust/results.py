@@ -1,12 +1,15 @@
 """The result of `fit_dr`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from relrisk._errors import NotApplicable
+from relrisk._errors import NotApplicable, warn
 from relrisk._inference.bootstrap import Refit
 from relrisk._inference.design_variance import Sampling, Scores
 from relrisk._numerics.rows import Rows
@@ -73,6 +76,14 @@ class DoublyRobustResults(CheckedResults):
 
     def _marginal(self, *args: Any, **kwargs: Any) -> tuple[Joint, pd.Index | None]:
         risks, groups = super()._marginal(*args, **kwargs)
+        if (boundary := self._fit.estimate.boundary) is not None and boundary.flat.size:
+            warn(
+                "A doubly robust fit finds each risk by scaling the events seen at the other "
+                "levels, which it cannot do where a level has none. The risks that are not 0 are "
+                "shown as NaN. Use fit_marginal(), or fit_firth().",
+                ConvergenceWarning,
+            )
+            risks = replace(risks, values=np.where(risks.values < 1e-9, risks.values, np.nan))
         warn_of_impossible_risks(self._sample.spec, risks.values)
         return risks, groups
 
