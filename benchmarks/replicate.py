@@ -3,64 +3,16 @@
 Each cell is "ours / printed". A star marks a gap of over three Monte Carlo errors of the two.
 """
 
-from decimal import Decimal
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from montecarlo import printed, settings
+from montecarlo import gee, printed, settings, titanic
 from montecarlo.command import main, print_table
-from scipy import optimize
+from montecarlo.compare import ALPHA, COV_TYPE, FEWER_RUNS, GAMMA, RUNS, pair, simulations
 
 import relrisk
-
-RUNS, PRINTED_RUNS = 500, 1000
-# The sources take the information as the outer product of scores. The widths in Yin's Tables 5.1
-# and 5.3 are those of the expected information.
-COV_TYPE = "opg"
-GAMMA, ALPHA = ["γ₀", "γ₁"], ["α₁₁", "α₁₂", "α₂₁", "α₂₂"]
-
-
-def pair(ours, theirs, error, digits, rounding=0.0):
-    """`error` is that of the gap."""
-    star = " \\*" * bool(abs(ours - theirs) > 3 * error + rounding)
-    return f"{ours:.{digits}f} / {theirs:.{digits}f}{star}"
-
-
-def cells(ours, errors, n_runs, line, comparable):
-    """One coefficient's measures, beside a line of printed ones."""
-    words = line.split()
-    theirs = np.array(words, dtype=float)
-    rounding = np.array([10.0 ** Decimal(word).as_tuple().exponent / 2 for word in words])
-    for values in (theirs, rounding):
-        values[:2] *= [0.01, 0.01 * PRINTED_RUNS**0.5]  # to the bias, and the estimates' SD
-    measures = ["bias", "sd", "sd_accuracy", "coverage", "power", "width"]
-    for measure, value, slack in zip(measures, theirs, rounding, strict=False):
-        # Of one run. Only the bias has its error printed; the others' are binomial, or as ours.
-        own = other = errors[measure] ** 2 * n_runs
-        if measure == "bias":
-            other = theirs[1] ** 2
-        elif measure in ("coverage", "power"):
-            share = np.average([ours[measure], value], weights=[n_runs, PRINTED_RUNS])
-            own = other = share * (1 - share)
-        error = np.sqrt(own / n_runs + other / PRINTED_RUNS) if comparable else np.inf
-        yield pair(ours[measure], value, error, 2 if measure == "sd_accuracy" else 3, slack)
-
-
-def simulations(name, table, run, truth, symbols, runner, comparable=True):
-    """`run` takes the key of a setting in the printed `table`, then a generator."""
-    rows = []
-    for key, lines in table.items():
-        key = key if isinstance(key, tuple) else (key,)
-        label = ", ".join(map(str, key))
-        found = runner.study(f"{name}: {label}", partial(run, *key), truth, RUNS)
-        for i, (symbol, line) in enumerate(zip(symbols, lines, strict=True)):
-            ours, errors = found.performance.iloc[i], found.mc_errors.iloc[i]
-            measures = cells(ours, errors, len(found.estimates), line, comparable)
-            rows.append(["" if i else label, symbol, *measures, f"{100 * ours['failed']:.1f}"])
-    measures = ["Bias", "SD", "SD accuracy", "Coverage", "Power", "Width"][: len(rows[0]) - 3]
-    print_table([name, "", *measures, "Failed, %"], rows)
 
 
 def cohorts(table, population, model, nuisance="v"):
@@ -88,6 +40,22 @@ def one_level_at_a_time(data):
     return pd.concat(tables).set_axis(["estimate", "std_err", "lower", "upper"], axis=1)
 
 
+def spread_of_errors(runner):
+    """The standard errors of Table 3.2's first rows. A study keeps only what it calls estimates."""
+
+    def run(rng):
+        data = settings.YIN_3_2.cohort(100, rng)
+        result = relrisk.GOP.from_formula("y ~ z", data, rr="v").fit(COV_TYPE)
+        return pd.DataFrame(dict.fromkeys(["estimate", "std_err", "lower", "upper"], result.bse))
+
+    errors = runner.study("n: 100", run, settings.YIN_3_2.params[:2], RUNS).estimates
+    rows = []
+    for symbol, name, theirs in zip(ALPHA, errors, printed.YIN_3_1, strict=False):
+        ours = errors[name].quantile(np.linspace(0, 1, 5))
+        rows.append([symbol, *(pair(a, b, np.inf, 3) for a, b in zip(ours, theirs, strict=True))])
+    print_table(["", "Smallest", "Lower quartile", "Median", "Upper quartile", "Largest"], rows)
+
+
 def partly_monotone(percent, rng):
     """The doses are equally likely, so to swap two doses' risks is to swap their labels."""
     data = settings.YIN_2_1.cohort(1000, rng)
@@ -96,13 +64,14 @@ def partly_monotone(percent, rng):
     return relrisk.MonotoneOP.from_formula("y ~ z", data, rr="v").fit(COV_TYPE)
 
 
-def combined(table, population, rr):
+def combined(table, population, rr, n_runs=RUNS):
     def run(n_cohort, n_case_control, rng):
         data = settings.cohort_and_cases(population, n_cohort, n_case_control, rng, rr == "1")
         return settings.combined(data, rr=rr).fit("eim")
 
     symbols = GAMMA[: len(population.params)]
-    return partial(simulations, "Cohort, case-control", table, run, population.params, symbols)
+    name = "Cohort, case-control"
+    return partial(simulations, name, table, run, population.params, symbols, n_runs=n_runs)
 
 
 def logistic(table, population):
@@ -155,50 +124,6 @@ def posterior(runner):
     print_table(["", "Truth", "Posterior mean", "95% interval"], rows)
 
 
-def titanic(table, outcome, classes, poisson_cov_type, runner):
-    data = relrisk.datasets.titanic().dropna(subset="age")
-    male, age = (data["sex"] == "male") * 1.0, data["age"] / 10
-    terms = pd.DataFrame(
-        {"1": 1.0, "male": male, "age": age, "age²": age**2, "male·age": male * age}
-    )
-    y, z = (data["died"] == outcome) * 1, data["class"].map(classes.index).astype(int)
-    columns = pd.concat([terms.mul(z == level, axis=0) for level in (1, 2)] + [terms], axis=1)
-    poisson = sm.GLM(y.to_numpy(), columns.to_numpy(), sm.families.Poisson())
-    fits = {
-        "Monotone": relrisk.MonotoneOP(y, z, terms.to_numpy(), terms.to_numpy()).fit(COV_TYPE),
-        "GOP": relrisk.GOP(y, z, terms.to_numpy(), terms.to_numpy()).fit(COV_TYPE),
-        "Poisson": poisson.fit(cov_type=poisson_cov_type),
-    }
-    by_level = np.arange(10).reshape(5, 2).T.ravel()  # ours are by term
-    rows, notes = [], []
-    for name, (estimates, sds) in table.items():
-        result, order = fits[name], by_level if name == "GOP" else np.arange(len(estimates))
-        labels = ["A step"] if name == "Monotone" else classes[1:]
-        for what, ours, theirs in (("estimate", result.params, estimates), ("SD", result.bse, sds)):
-            both = [
-                pair(a, b, np.inf, 3) for a, b in zip(np.asarray(ours)[order], theirs, strict=True)
-            ]
-            rows += [
-                [name, f"{label}, {what}", *both[5 * i :][:5]] for i, label in enumerate(labels)
-            ]
-        if name != "Poisson":
-            best = best_likelihood(result, np.array(estimates)[order.argsort()])
-            notes.append(f"{name} {result.llf:.4f} / {best:.4f}")
-    print_table(["Model", "", *terms], rows)
-    print(f"Log-likelihood, at the maximum / at the printed estimates: {'; '.join(notes)}.\n")
-
-
-def best_likelihood(result, effects):
-    """The most that any nuisance coefficients make of these effects."""
-    model, n = result.model, len(effects)
-    found = optimize.minimize(
-        lambda nuisance: -model.loglike(np.append(effects, nuisance)),
-        result.params[n:],
-        jac=lambda nuisance: -model.score(np.append(effects, nuisance))[n:],
-    )
-    return -found.fun
-
-
 def structural(setting, table, runner):
     def run(rng):
         cohort = setting.cohort(rng)
@@ -238,18 +163,30 @@ TABLES = {
     "yin-2.1": cohorts(printed.YIN_2_1, settings.YIN_2_1, relrisk.MonotoneOP),
     "yin-2.2": cohorts(printed.YIN_2_2, settings.YIN_2_1, relrisk.MonotoneOP, "noise"),
     "yin-2.3": cohorts(printed.YIN_2_3, settings.YIN_2_3, relrisk.MonotoneOP),
+    "yin-3.1": spread_of_errors,
     "yin-3.2": cohorts(printed.YIN_3_2, settings.YIN_3_2, relrisk.GOP),
     "yin-3.3": cohorts(printed.YIN_3_3, settings.YIN_3_3, relrisk.GOP),
     "yin-3.4": posterior,
-    "yin-4.2": partial(titanic, printed.YIN_4_2, 1, ["1st", "2nd", "3rd"], "HC0"),
-    "yin-4.3": partial(titanic, printed.YIN_4_3, 0, ["3rd", "2nd", "1st"], "nonrobust"),
+    "yin-4.2": titanic.death,
+    "yin-4.3": titanic.survival,
     "yin-5.1": combined(printed.YIN_5_1, settings.YIN_5_1, "1"),
     "yin-5.2": logistic(printed.YIN_5_2, settings.YIN_5_1),
-    "yin-5.3": combined(printed.YIN_5_3, settings.YIN_5_3, "v"),
+    "yin-5.3": combined(printed.YIN_5_3, settings.YIN_5_3, "v", FEWER_RUNS),
     "yin-5.4": logistic(printed.YIN_5_4, settings.YIN_5_3),
     "yin-5.7": wilms,
+    "yin-B.1": cohorts(printed.YIN_B_1, settings.YIN_2_1, relrisk.MonotoneOP),
+    "yin-B.2": cohorts(printed.YIN_B_2, settings.YIN_2_3, relrisk.MonotoneOP),
+    "yin-C.1": cohorts(printed.YIN_C_1, settings.YIN_3_2, relrisk.GOP),
     "yin-C.2": cohorts(printed.YIN_C_2, settings.YIN_3_2, relrisk.GOP, "noise"),
+    "yin-C.3": cohorts(printed.YIN_C_3, settings.YIN_C_3, relrisk.GOP, "noise"),
+    "yin-C.4": cohorts(printed.YIN_C_4, settings.YIN_3_3, relrisk.GOP),
+    "yin-D.1": titanic.survival_with_imputed_ages,
+    # E.1's caption has γ₁ = −1, but its widths for a cohort of 2,000 are those of Table 5.3.
+    "yin-E.1": combined(printed.YIN_E_1, settings.YIN_5_3, "v", FEWER_RUNS),
+    "yin-E.2": combined(printed.YIN_E_2, settings.YIN_5_3, "v", FEWER_RUNS),
+    "yin-E.3": combined(printed.YIN_E_3, settings.YIN_5_3, "v", FEWER_RUNS),
     "ymrw-1": cohorts(printed.YMRW_1, settings.YMRW_II, relrisk.GOP),
+    "ymrw-D.1": cohorts(printed.YMRW_D_1, settings.YMRW_II, relrisk.GOP),
     "ymrw-D.2": cohorts(printed.YMRW_D_2, settings.YIN_2_3, relrisk.MonotoneOP, "I(2*np.cos(v))"),
     "ymrw-D.3": partial(
         simulations,
@@ -259,6 +196,7 @@ TABLES = {
         settings.YIN_2_1.params,
         GAMMA,
     ),
+    "gee": gee.errors,
     "majetic-3": partial(structural, settings.MAJETIC_3_1_AS_DRAWN, printed.MAJETIC_3),
     "majetic-4": partial(structural, settings.MAJETIC_4_1, printed.MAJETIC_4),
 }

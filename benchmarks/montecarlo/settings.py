@@ -35,6 +35,7 @@ YIN_2_1 = monotone(line(-0.5, 1))
 YIN_2_3 = monotone(line(1, -0.5), PROPENSITY)
 YIN_3_2 = Population.gop(uniform(), rr=ALPHA, nuisance=line(1, -0.5))
 YIN_3_3 = Population.gop(uniform(), rr=ALPHA, nuisance=line(1, -0.5), propensity=PROPENSITY)
+YIN_C_3 = Population.gop(uniform(), rr=ALPHA, nuisance=line(2, -3))
 YMRW_II = Population.gop(
     uniform(), rr={1: line(0, 1), 2: line(0, 2)}, nuisance=line(1, -0.5), propensity=PROPENSITY
 )
