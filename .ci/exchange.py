@@ -52,7 +52,7 @@ def answers(name, result, with_rows):
 
 def save(folder):
     folder.mkdir()
-    results = {name: (each, False) for name, each in WRITER["results"]().items()}
+    results = {name: (each, "no-rows" in name) for name, each in WRITER["results"]().items()}
     results |= {f"{name}-no-rows": (each, True) for name, (each, _) in results.items()}
     results |= {f"awkward-{name}": (each, False) for name, each in awkward_results().items()}
     expected = {}

@@ -1,4 +1,4 @@
-"""Saved results: a zip of JSON and NumPy arrays. docs/saving.md describes the format."""
+"""Saved results: a zip of JSON and NumPy arrays. docs/layout.md describes the format."""
 
 import contextlib
 import dataclasses
@@ -27,7 +27,7 @@ from relrisk._study.selection import Selection
 from relrisk._typing import File, Namespace
 from relrisk._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "relrisk.json"
 # The frequencies that pandas 2.2 renamed.
 _FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}

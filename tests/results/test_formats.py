@@ -54,9 +54,9 @@ def results():
 
 @pytest.mark.parametrize("remove_data", [False, True])
 def test_every_kind_of_result(results, remove_data):
-    for result in results.values():
-        file = io.BytesIO()
+    for name, result in results.items():
+        file, with_rows = io.BytesIO(), not remove_data and "no-rows" not in name
         result.save(file, remove_data=remove_data)
         for copy in (relrisk.load(file), pickle.loads(pickle.dumps(result))):
             assert str(copy.summary()) == str(result.summary())
-            assert_gives(copy, WRITER["figures"](result, not remove_data), not remove_data)
+            assert_gives(copy, WRITER["figures"](result, with_rows), with_rows)

@@ -9,6 +9,7 @@ from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from scipy import special  # noqa: F401 (a formula names it)
@@ -47,6 +48,13 @@ def results():
     nested = relrisk.CaseControlSample(cohort_size=2000)
     empty = data.assign(y=data["y"] * data["z"])
     bcg = binary("cases + noncases ~ vaccinated", relrisk.datasets.bcg(), nuisance="C(trial)")
+    spline = relrisk.SplineOP.from_formula
+    followed = data.assign(
+        status=np.select([data["y"] == 1, data["site"] < 3, data["site"] < 5], [1, 0, 2], 0),
+        days=np.where(data["site"] < 9, 10 * data["age"], 900),
+        y=data["y"].where(data["site"] != 7),
+    )
+    cox = {"event": 1, "followup": relrisk.Followup("days", 600, censored=0, censoring="x")}
     return {
         "categories": relrisk.GOP.from_formula(
             "y ~ arm", data, rr="center(x)", nuisance=splines, reference="b"
@@ -68,6 +76,21 @@ def results():
         "marginal": plain.fit_marginal(by="sex"),
         "marginal-pooled": relrisk.pool(
             [binary("y ~ z", data[i:], nuisance="x").fit_marginal() for i in (0, 5, 9)]
+        ),
+        "spline": spline("y ~ np.log1p(dose)", data, nuisance="x", knots=1).fit(),
+        "curve": spline("y ~ dose", data, nuisance="x", knots=1).fit_marginal(),
+        "curve-pooled": relrisk.pool(
+            [
+                spline("y ~ dose", data[i:], knots=[2], bounds=(0, 4), reference=1).fit_marginal(
+                    levels=[0.5, 3]
+                )
+                for i in (0, 5)
+            ]
+        ),
+        "followup": binary("status ~ z", followed, nuisance="x", **cox).fit_marginal(),
+        "unobserved": binary("y ~ z", followed, nuisance="x", observed="z + x").fit(),
+        "partitioned-no-rows": binary("y ~ z", dd.from_pandas(data, 2)).fit(
+            "cluster", {"groups": "site"}
         ),
         "bootstrap": plain.fit().bootstrap(10, seed=0),
         "bayes": plain.fit_bayes(draws=20, warmup=20, seed=0),
@@ -105,8 +128,8 @@ if __name__ == "__main__":
     folder.mkdir()  # a version's files are never rewritten
     for name, result in results().items():
         result.save(folder / f"{name}.relrisk")
-        expected[name] = figures(result, True)
-        if name in ("categories", "mixed", "structural"):
+        expected[name] = figures(result, "no-rows" not in name)
+        if name in ("categories", "mixed", "structural", "curve", "followup"):
             result.save(folder / f"{name}-no-rows.relrisk", remove_data=True)
             expected[f"{name}-no-rows"] = figures(result, False)
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
