@@ -56,7 +56,8 @@ def pool(
     >>> pooled.nobs, bool(pooled.df.min() > 4)
     (1309, True)
     """
-    members = [] if isinstance(results, pd.DataFrame | Results | Standardized) else list(results)
+    several = isinstance(results, Iterable) and not isinstance(results, pd.DataFrame)
+    members = list(results) if several else []
     if len(members) < 2:
         raise ValueError("pool needs a list of at least 2 results, one for each imputed table.")
     if df_complete is not None and not df_complete > 0:

@@ -1,5 +1,8 @@
 """Beyond formulas: the code in the messages of designs, estimators and tools runs and is right."""
 
+import warnings
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +10,10 @@ from entries import CLEAN, assert_same
 from numpy.testing import assert_allclose
 from offers import code, formulas, offered, refusal, run, warning
 from sklearn.linear_model import LogisticRegression
+from sklearn.tree import DecisionTreeClassifier
 
 import relrisk
-from relrisk import BinaryOP, Followup, SplineOP, Survey
+from relrisk import BinaryOP, Followup, SplineOP, Survey, measures
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::statsmodels.tools.sm_exceptions.SpecificationWarning"
@@ -108,3 +112,177 @@ def test_missing_values_that_were_to_be_refused():
     y = DATA.y.mask(DATA.index == 0)
     found = BinaryOP(y, DATA.z, **offered(refusal(BinaryOP, y, DATA.z), "missing")).fit()
     assert_same(found, BinaryOP(DATA.y[1:], DATA.z[1:]).fit())
+
+
+def test_a_result_given_for_its_e_values():
+    fit, marginal = MODEL.fit(), MODEL.fit_marginal()
+    stratified = relrisk.mantel_haenszel("y ~ z", DATA, strata="sex")
+    for result, start, ratio in [
+        (marginal, "result.ratios", np.exp(marginal.params["z"])),
+        (fit.standardize(), "result.ratios", np.exp(fit.params["z"])),
+        (fit, "result.relative_risks", np.exp(fit.params["z"])),
+        (fit, "result.standardize().ratios", np.exp(fit.params["z"])),
+        (stratified, "result.summary_frame", stratified.summary_frame().iloc[0, 0]),
+    ]:
+        table = run(code(refusal(measures.e_value, result), start), result=result)
+        assert_allclose(measures.e_value(table)["estimate"], [measures.e_value(ratio)])
+
+
+def test_a_result_or_a_whole_table_given_for_conversion():
+    convert, fit = measures.risk_ratio_to_odds_ratio, MODEL.fit()
+    table, wanted = fit.relative_risks(), convert(np.exp(fit.params["z"]), 0.1)
+    for message in refusal(convert, fit, 0.1), warning("whole table", convert, table, 0.1):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            found = convert(run(code(message, "table["), table=table), 0.1)
+        assert_allclose(np.ravel(found)[0], wanted)
+    assert "'risk_ratio'" in warning("holds", measures.odds_ratio_to_risk_ratio, table, 0.1)
+
+
+def test_one_result_given_to_pool():
+    for one in (
+        MODEL,
+        MODEL.fit(),
+        MODEL.fit().standardize(),
+        relrisk.mantel_haenszel("y ~ z", DATA),
+    ):
+        assert "a list of at least 2 results" in refusal(relrisk.pool, one)
+
+
+NO_EVENTS = {"cases": [0, 5], "noncases": [20, 15], "z": [1, 0]}
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+def test_an_arm_with_no_events():
+    model = BinaryOP.from_formula("cases + noncases ~ z", NO_EVENTS)
+    for message in (
+        warning("diverges", model.fit),
+        warning("diverges", model.fit_dr),
+        warning("no events where", model.fit_marginal),
+        warning("Zero cells", relrisk.mantel_haenszel, "cases + noncases ~ z", NO_EVENTS),
+    ):
+        found = run(f"model.{code(message, 'fit_firth(')}", model=model)
+        assert_allclose(np.exp(found.params["z"]), 0.5 / 5.5, 1e-6)  # half an event in each cell
+    call = code(warning("diverges", model.fit), "conf_int(")
+    lower, upper = np.exp(run(f"result.{call}", result=model.fit()).loc["z"])
+    assert lower == 0 < upper < 1
+
+
+def test_few_clusters():
+    groups = {"cov_kwds": {"groups": DATA.site % 8}}
+    message = warning("only 8 clusters", MODEL.fit, "cluster", **groups)
+    better = [offered(part, "cov_type") for part in message.partition("Use")[2].split(" or ")]
+    resampled = warning("percentile", MODEL.fit("CR2", **groups).bootstrap, 3, seed=0)
+    assert len(better) == 2
+    for options in [*better, offered(resampled, "cov_type")]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", UserWarning)
+            assert MODEL.fit(**options, **groups).df["z"] <= 7
+
+
+def test_few_matched_sets():
+    infert = relrisk.datasets.infert().query("stratum <= 15")
+    model = relrisk.ConditionalLogit.from_formula("case ~ induced", infert, strata="stratum")
+    message = warning("far too small", model.fit, "HC0").partition("Use")[2]
+    assert_same(model.fit(**offered(message, "cov_type")), model.fit())
+
+
+def test_cases_that_are_a_sample():
+    def fit(**options):
+        table = {"e": [60, 40], "f": [160, 240], "a": [1, 0]}
+        sampling = relrisk.CaseControlSample(prevalence=0.25, **options)
+        return BinaryOP.from_formula("e + f ~ a", table, sampling=sampling).fit()
+
+    assert_allclose(np.exp(fit(**offered(refusal(fit), "cases")).params["a"]), 11 / 6)
+
+
+def test_a_study_in_which_nobody_was_censored():
+    data = DATA.assign(status=DATA.y.map({0: "death", 1: "relapse"}))
+
+    def fit(**options):
+        followup = Followup("days", 1e6, **options)
+        return BinaryOP.from_formula("status ~ z", data, event="relapse", followup=followup).fit()
+
+    options = offered(refusal(fit, censored="lost").partition("or pass")[2], "censored")
+    assert_same(fit(**options), BinaryOP.from_formula("y ~ z", DATA).fit())
+
+
+def test_a_horizon_in_months():
+    message = refusal(Followup, "days", np.timedelta64(12, "M"))
+    assert run(code(message, "pd.Timedelta")).days == 365
+
+
+@pytest.mark.parametrize("cls", [SplineOP, relrisk.MonotoneOP])
+@pytest.mark.parametrize("scale", [0.98, 1.02])
+def test_one_set_of_doses_for_imputed_curves(cls, scale):
+    def fitted(levels=None, **options):
+        tables = [DATA, DATA.assign(dose=DATA.dose * scale)]
+        models = [cls.from_formula("y ~ dose", each, **options) for each in tables]
+        return [each.fit_marginal(levels=levels) for each in models]
+
+    message = refusal(relrisk.pool, fitted())
+    names = [name for name in ("knots", "bounds", "reference", "levels") if f"{name}=" in message]
+    fits = fitted(**offered(message, *names))
+    assert_allclose(relrisk.pool(fits).params, (fits[0].params + fits[1].params) / 2)
+
+
+def test_a_spline_between_studies():
+    model = SplineOP.from_formula("y ~ dose", DATA.assign(study=DATA.site % 4), knots=1)
+    options = offered(refusal(model.fit_mixed, "study"), "random")
+    assert list(model.fit_mixed("study", **options).tau.index) == ["nuisance"]
+
+
+def test_scores_in_the_combined_model():
+    def make(**options):
+        return relrisk.CombinedCohortCaseControl.from_formula(
+            "y ~ score", DATA, design="design", bounds=(-1, 9), **options
+        )
+
+    assert make(**offered(refusal(make), "monotone")).exog_names[0] == "score"
+
+
+def test_a_learner_that_is_sure_of_the_treatment():
+    def fit(**options):
+        return MODEL.fit_marginal(propensity_learner=DecisionTreeClassifier(), seed=0, **options)
+
+    options = offered(refusal(fit), "min_propensity")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the overlap is still poor
+        assert_allclose(fit(**options).weights.max(), 1 / options["min_propensity"])
+
+
+def test_the_probabilities_of_a_total():
+    weights, total = np.array([2.0, 4.0]), relrisk.horvitz_thompson
+    inverse = run(code(refusal(total, [10, 20], weights), "1 / weights"), weights=weights)
+    assert total([10, 20], inverse).estimate == 100
+
+    values, joint = pd.Series([10, 10], ["a", "b"]), pd.DataFrame([[0.5, 0.01], [0.01, 0.5]])
+    matrix = run(code(refusal(total, values, 0.5, joint), "joint.to_numpy"), joint=joint)
+    options = offered(warning("negative", total, values, 0.5, matrix), "method")
+    assert total(values, 0.5, matrix, **options).variance == 0  # the two values are equal
+
+
+def test_a_plan_with_few_clusters():
+    plan = partial(relrisk.power.two_risks, 2, 200, baseline_risk=0.2, cluster_size=20, icc=0.02)
+    with pytest.warns(UserWarning, match="only 10.0 clusters") as caught:
+        hopeful = plan()
+    assert plan(**offered(str(caught[0].message), "use_t")) < hopeful
+
+
+def test_an_impossible_risk_under_a_regime():
+    data = pd.DataFrame({"z": [0, 0, 1, 1], "y": [0, 1, 1, 0], "p": [0.5, 0.5, 0.1, 0.5]})
+
+    def risks(**options):
+        model = relrisk.MSM.from_formula("y ~ z", data, {"z": "p"}, **options)
+        return model.fit().standardize().risks["estimate"]
+
+    message = warning("outside 0 to 1", risks, normalize=False)
+    assert_allclose(risks(**offered(message, "link", "normalize")), [1 / 2, 10 / 12])
+
+
+def test_a_simulated_curve():
+    def make(rr):
+        return relrisk.simulate.Population.spline({"z": np.linspace(0, 4, 99)}, rr=rr, nuisance=-8)
+
+    ratios = make(run(code(refusal(make, 0.5), "lambda dose: 0.5 * np"))).standardize([3])["ratios"]
+    assert_allclose(ratios, np.sqrt(4 / 3), 0.01)  # against the median, 2

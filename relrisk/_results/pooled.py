@@ -90,7 +90,9 @@ class PooledResults(Results):
         [1.56, 1.98]
         """
         if not hasattr(self._members[0], "standardize"):
-            raise NotApplicable("The pooled fits have no standardize.")
+            raise NotApplicable(
+                "These pooled fits have no standardize(), because the separate fits have none."
+            )
         unchosen = kwargs.get("levels") is None and kwargs.get("doses") is None
         if unchosen and hasattr(self._members[0], "relative_risks"):
             kwargs["levels"] = self.model._default_levels()
@@ -210,16 +212,14 @@ def _meaning(result: Results) -> list[Label]:
     ]
 
 
-def _check_knots(members: Sequence[Results]) -> None:
+def one_spline(members: Sequence[Results]) -> str:
+    """The arguments that give every model the spline of the first. Nothing if they share it."""
     facts = [dict(member.model._facts()) for member in members]
     splines = {(own["Knots"], own["Bounds"], own["Reference"]) for own in facts if "Knots" in own}
-    if len(splines) > 1:
-        knots, bounds, reference = (facts[0].get(name) for name in ("Knots", "Bounds", "Reference"))
-        raise ValueError(
-            "The fits have different splines, as when the dose was imputed and so its percentiles "
-            f"differ. Give every fit the same one, such as knots=[{knots}], "
-            f"bounds=({str(bounds).replace(' to', ',')}), reference={reference}."
-        )
+    if len(splines) < 2:
+        return ""
+    knots, bounds, reference = (facts[0].get(name) for name in ("Knots", "Bounds", "Reference"))
+    return f"knots=[{knots}], bounds=({str(bounds).replace(' to', ',')}), reference={reference}"
 
 
 def _transform_states(result: Results) -> str:
@@ -231,7 +231,11 @@ def _transform_states(result: Results) -> str:
 
 def pool_fits(members: Sequence[Results], df_complete: float | None) -> PooledResults:
     first, size = members[0], len(members)
-    _check_knots(members)
+    if spline := one_spline(members):
+        raise ValueError(
+            "The fits have different splines, as when the dose was imputed and so its percentiles "
+            f"differ. Give every fit the same one, such as {spline}."
+        )
     for member in members:
         if _meaning(member) != _meaning(first):
             differing = (
@@ -244,8 +248,9 @@ def pool_fits(members: Sequence[Results], df_complete: float | None) -> PooledRe
     _warn_of_other_rows([member.nobs for member in members])
     if len(set(map(_transform_states, members))) > 1:
         warn(
-            "A transform such as center or bs learnt different values in different imputations, so "
-            "its coefficients differ in meaning. Give it fixed values, or pool tables of effects."
+            "A transform such as center or bs took its centre or knots from the data, and they "
+            "differ between imputations, so its coefficients cannot be averaged. Give it fixed "
+            "values, or pool tables of effects."
         )
     params = np.array([member._fit.to_named @ member._fit.estimate.params for member in members])
     within = [

@@ -10,15 +10,33 @@ from relrisk._results.meaning import even_scales, row_measures, row_scales
 from relrisk._typing import Numbers
 
 
+def _check_source(name: str, value: pd.Series | pd.DataFrame) -> None:
+    columns = set(value.columns) if isinstance(value, pd.DataFrame) else {value.name}
+    if "estimate" not in columns:
+        return
+    if held := set(row_measures(value)) - {"", name}:
+        warn(f"{name} comes from a table that holds {listing(sorted(held))}. Check the table.")
+    if columns & {"std_err", "pvalue"}:
+        warn(
+            f"{name} is a whole table, so its standard errors and p-values are converted too, "
+            'which makes no sense. Pass only table[["estimate", "lower", "upper"]].'
+        )
+
+
 def _checked(name: str, value: Numbers, most: float = np.inf) -> Any:
+    if name in ("risk_ratio", "odds_ratio") and isinstance(value, pd.Series | pd.DataFrame):
+        _check_source(name, value)
     if isinstance(value, pd.Series):
         # A column keeps the statement of the table that it came from. A function of it must not.
-        held = set(row_measures(value)) - {"", name}
-        if name in ("risk_ratio", "odds_ratio") and held and value.name == "estimate":
-            warn(f"{name} comes from a table that holds {listing(sorted(held))}. Check the table.")
         values: Any = pd.Series(value.astype(float).to_numpy(), value.index, name=value.name)
     else:
-        values = np.asarray(value, dtype=float)[()]
+        try:
+            values = np.asarray(value, dtype=float)[()]
+        except (TypeError, ValueError) as error:
+            raise type(error)(
+                f"{name} must be a number, or an array or column of numbers, not a "
+                f'{type(value).__name__}. From a table of ratios, pass table["estimate"].'
+            ) from None
     if np.any(wrong := (values < 0) | (values > most)):
         bound = "not be negative" if most == np.inf else f"lie between 0 and {most}"
         raise ValueError(
@@ -88,7 +106,7 @@ def _risk_ratios(table: pd.DataFrame) -> pd.DataFrame:
     if others := set(np.where(measures == "", scales, measures)) - {"", "ratio", "odds_ratio"}:
         raise ValueError(
             f"e_value needs a table of risk ratios, but this one holds {listing(sorted(others))}. "
-            "Use that of relative_risks(), or standardize().ratios."
+            "Pass the table from relative_risks(), or standardize().ratios."
         )
     if (measures == "odds_ratio").any():
         warn(
@@ -130,6 +148,13 @@ def e_value(risk_ratio: Any, lower: Any = None, upper: Any = None) -> Any:
     >>> relrisk.measures.e_value(3.9, 1.8, 8.7).round(2).to_dict()
     {'estimate': 7.26, 'limit': 3.0}
     """
+    if hasattr(risk_ratio, "summary"):
+        raise TypeError(
+            "e_value needs a table of risk ratios, and not the result that holds them. After "
+            "fit_marginal() or standardize(), pass result.ratios. After fit(), pass "
+            "result.relative_risks() for the conditional ratios, or result.standardize().ratios "
+            "for the marginal ones. After mantel_haenszel, pass result.summary_frame()."
+        )
     if isinstance(risk_ratio, pd.DataFrame):
         table = _risk_ratios(risk_ratio)
         return e_value(table["estimate"].rename(None), table["lower"], table["upper"])

@@ -28,7 +28,7 @@ from relrisk._odds_product.risks.dose_curve import nonlinearity_grids
 from relrisk._records import record
 from relrisk._results.hypotheses import as_series
 from relrisk._results.model import Model
-from relrisk._results.pooled import PooledResults, pool_fits
+from relrisk._results.pooled import PooledResults, one_spline, pool_fits
 from relrisk._results.precision import conclude
 from relrisk._results.results import Fit, Results
 from relrisk._results.standardized import LevelRisks, Standardized, standardized
@@ -62,8 +62,8 @@ class MarginalResults(MarginalTables):
     """
 
     _in_place_of_check = (
-        "It assumes no constant ratio, and needs only one of its two models. To judge the "
-        "propensity model, see balance() and overlap."
+        "It does not assume a constant risk ratio, and is valid if either its outcome model or "
+        "its propensity model is right. To judge the propensity model, see balance() and overlap."
     )
 
     _sample: Sample
@@ -390,14 +390,21 @@ def _reordered(
 
 def pool_marginal(members: Sequence[MarginalResults], df_complete: float | None) -> Results:
     if len({member._question.treated for member in members}) > 1:
-        raise ValueError("The fits are not of one effect: they differ in target=.")
+        raise ValueError(
+            "The fits estimate different effects, because they differ in target=. Give them all "
+            "the same one."
+        )
     curves = members[0]._sample.spec.treatment.cells is None
     if curves and len({tuple(member._question.levels) for member in members}) > 1:
-        shown = ", ".join(f"{dose:g}" for dose in members[0]._question.codes)
+        asked = [member._question for member in members]
+        shown = ", ".join(f"{dose:g}" for dose in np.delete(asked[0].codes, asked[0].reference))
+        # A line's default reference is its lowest dose, and the highest of those is in every range.
+        reference = max(float(each.codes[each.reference]) for each in asked)
+        same = one_spline(members) or f"reference={reference!r}"
         raise ValueError(
             "The curves are reported at different doses, as when the dose was imputed and so its "
-            "percentiles differ. Give every model the same reference=, and every fit the same "
-            f"doses, such as levels=[{shown}]."
+            f"percentiles differ. Make every model with the same arguments, such as {same}. Then "
+            f"give every fit_marginal() the same doses, such as levels=[{shown}]."
         )
     pooled = pool_fits(members, df_complete)
     kind = PooledMarginalCurveResults if curves else PooledMarginalResults
