@@ -114,7 +114,7 @@ def compare(result: Results) -> Comparison:
     fits = {"relrisk": [scale, result.converged, np.nan if weighted else llf, aic, risks.max(), 0]}
     notes = [
         "Logistic coefficients are log odds ratios, which lie further from 0 than log risk ratios "
-        "unless the outcome is rare. The GLMs' standard errors are sandwich ones.",
+        "unless the outcome is rare. The GLMs have robust (sandwich) standard errors.",
         "llf is the Bernoulli log-likelihood of the fitted risks, which does not exist if one is "
         "above 1.",
     ]
@@ -134,11 +134,13 @@ def compare(result: Results) -> Comparison:
     if (covariance := fit_of(result).covariance).kind in LEVERAGED or covariance.refits:
         notes.append(
             "The GLMs' standard errors are neither corrected for leverage nor found by refitting, "
-            "as ours are, so they tend to be smaller. That is no sign of a more precise estimate."
+            "as relrisk's are, so they tend to be smaller. That is no sign of a more precise "
+            "estimate."
         )
     if spec.combined:
         notes.append(
-            "The GLMs use the cohort rows alone, and our llf includes the exposure's model."
+            "The GLMs use the cohort rows alone. The llf of the combined model also includes its "
+            "model of the exposure, so it cannot be compared with theirs."
         )
     coefficients = pd.DataFrame(
         np.vstack(list(columns.values())).T,
@@ -155,7 +157,8 @@ def fit_peers(result: Results, names: Iterable[str] = PEERS) -> tuple[dict[str, 
     """The GLMs, whose columns are those of the model's `exog`; and their rows."""
     if not isinstance(result, RiskResults):
         raise ValueError(
-            "compare needs the fit of BinaryOP, MonotoneOP, GOP or the combined model."
+            "compare needs the fit of BinaryOP, GOP, MonotoneOP, SplineOP or the combined model, "
+            "such as the result of model.fit()."
         )
     sample, covariance = sample_of(result), fit_of(result).covariance
     sample.selection.table("compare")
@@ -164,7 +167,10 @@ def fit_peers(result: Results, names: Iterable[str] = PEERS) -> tuple[dict[str, 
     rows = replace(sample.rows, designs=(sample.glm_design().T,))
     if rows.kind is not None:
         if not (cohort := rows.kind == COHORT).any():
-            raise ValueError("compare needs cohort rows: on the others, a GLM gives no risks.")
+            raise ValueError(
+                "compare needs cohort rows, because a GLM cannot estimate risks from case-control "
+                "or two-phase rows."
+            )
         rows.designs[0][:, ~cohort] = 0
         rows = replace(rows, weight=rows.weights * cohort)
     # Orthonormal columns spare the GLMs any trouble with units.

@@ -122,13 +122,16 @@ def horvitz_thompson(
         variance = _with_replacement(expanded)
     else:
         if joint is None:
-            raise ValueError(f"method={method!r} needs each pair's probability, in joint=.")
+            raise ValueError(
+                f"method={method!r} needs the probability that each pair of units is sampled "
+                "together. Pass that matrix as joint=."
+            )
         pairs = _joint(joint, pi, index if labelled else None)
         variance = _by_pairs(expanded, 1 - np.outer(pi, pi) / pairs, method)
     if variance < 0:
         warn(
             f"The {method} variance is negative in this sample, so there is no standard error. "
-            'That of method="with-replacement" never is.'
+            'Use method="with-replacement", whose variance is never negative.'
         )
     return Total(float(expanded.sum()), variance, method, len(y))
 
@@ -186,7 +189,10 @@ def _joint(joint: ArrayLike, pi: Array, labels: pd.Index | None) -> Array:
         )
     diagonal = np.nan_to_num(pairs.diagonal())
     if diagonal.any() and not np.allclose(diagonal, pi, rtol=1e-3, atol=0):
-        raise ValueError("The diagonal of joint differs from probabilities: are both in one order?")
+        raise ValueError(
+            "The diagonal of joint differs from probabilities. Check that both list the units in "
+            "the same order."
+        )
     np.fill_diagonal(pairs, pi)
     # Tables of probabilities are often rounded.
     possible = (pairs > 0) & (pairs <= 1.001 * np.minimum.outer(pi, pi))

@@ -83,8 +83,8 @@ class Design:
         """The matrix, a line for each column. `known` shares factors' values between designs."""
         if terms := self.terms:
             advice = (
-                f"The widest term is {widest(terms)}: group its values; or count equal rows in "
-                "freq_weights=, or pass a Dask table."
+                f"The widest term is {widest(terms)}: group its values. You can also collapse "
+                "identical rows and pass their counts as freq_weights=, or pass a Dask table."
             )
             check_memory(len(table), len(terms), advice)
         known = {} if known is None else known
@@ -179,7 +179,8 @@ def _chosen_level(
         if -len(levels) <= chosen < len(levels):
             warn(
                 f"{expression.name} picks the level {declared[chosen]!r} by its place, but no row "
-                f"in use has it, so {levels[chosen]!r} is taken. Name the level that you mean."
+                f"in use has that level, so {levels[chosen]!r} is used instead. Name the level "
+                "that you mean."
             )
             return levels[chosen]
     raise unknown_level(expression.label, chosen, levels)
@@ -194,9 +195,9 @@ def unknown_level(name: Name, level: Label, levels: Sequence[Label]) -> ValueErr
 
 def _too_wide(name: str, width: str) -> ValueError:
     return ValueError(
-        f"The term {name} brings the design to {width} columns; the limit is {MOST_COLUMNS:,}. "
-        "If it is an identifier, use it for clusters or strata instead; if it is a measurement, "
-        "make it numeric or group its values."
+        f"The term {name} brings the model to {width} columns; the limit is {MOST_COLUMNS:,}. If "
+        "it is an identifier, use it for clusters or strata instead; if it is a measurement, make "
+        "it numeric or group its values."
     )
 
 

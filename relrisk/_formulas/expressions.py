@@ -211,8 +211,9 @@ class Expression:
             learnt = replace(learnt, rowwise=False)
             if table.positions is not None and learnt._depends_on_order(table):
                 warn(
-                    f"{self.label} depends on the order of the rows, and is computed on those that "
-                    f"the fit uses, which are not the table's own. {self._as_new_column()}"
+                    f"{self.label} depends on the order of the rows, and is computed on the rows "
+                    "that the fit uses, which differ from the rows of the table. "
+                    f"{self._as_new_column()}"
                 )
         if any(callable(each.value) for each in self.borrowed):
             learnt = replace(learnt, probes=tables.scan(learnt._probe)[0])

@@ -173,8 +173,8 @@ def refuse_bitwise(code: str, inner: str) -> None:
     if isinstance(root, ast.BinOp) and isinstance(root.op, ast.BitOr):
         either = f" If you meant 'or', write I({name})." * (not isinstance(root.left, ast.Constant))
         raise ValueError(
-            f"The term {name} has a |, as lme4 and fixest write random and fixed effects. That is "
-            f"not read here. {_GROUPS.format(display(ast.unparse(root.right)))}{either}"
+            f"The term {name} has a |, as lme4 and fixest write random and fixed effects. relrisk "
+            f"does not use that syntax. {_GROUPS.format(display(ast.unparse(root.right)))}{either}"
         )
     for node in ast.walk(syntax_tree(inner)):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):

@@ -60,7 +60,10 @@ def read_outcome(
     """`trials` names the weights, if there are any, for a message."""
     name = expression.label
     if found.counts is None:
-        raise ValueError(f"The outcome {name} has several columns; write cases + noncases.")
+        raise ValueError(
+            f"The outcome {name} has several columns. For grouped counts, write cases + noncases "
+            "on the left of the ~."
+        )
     read, spellings = meanings(found.values), first_spellings(found)
     if event is None or len(spellings) > 2:
         _refuse_proportions(expression, found, trials)

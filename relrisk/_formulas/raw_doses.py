@@ -101,7 +101,7 @@ def _raw_levels(wanted: Chosen, treatment: Treatment) -> Levels:
     if not treatment.is_dose or not all(map(has_raw_units, treatment.variables)):
         raise ValueError(
             "doses= needs a numeric dose that is a column, or a rising or falling function of one "
-            f"column, and {treatment.name} is not fitted as such. Choose with levels= instead."
+            f"column, and {treatment.name} is neither. Choose with levels= instead."
         )
     names = [*map(raw_name, treatment.variables)]
     given = by_variable(wanted, names, "doses")

@@ -165,7 +165,10 @@ def _dose(
 ) -> Dose:
     name, values = expression.label, found.values
     if expression.categorical:
-        raise ValueError(f"{expression.name} makes categories of a dose. Remove C(), or use GOP.")
+        raise ValueError(
+            f"{expression.name} makes categories of a dose, but this model needs its numbers. "
+            "Remove C(), or use GOP for categories."
+        )
     indicator = scores is None and found.kind != "numbers" and reads_as_indicator(found)
     levels: Any = _whole(values)
     if indicator:

@@ -53,7 +53,7 @@ def influence_root(influence: Array, rows: Rows, covariance: Covariance) -> Arra
 def _positivity(sample: MSMSample, found: Weighted, unseen: Array) -> tuple[str, ...]:
     notes = []
     if len(unfollowed := sample.unfollowed()):
-        consequence = "Its risk rests on the model alone."
+        consequence = "Its risk is extrapolated from the structural model, with no data behind it."
         if unseen.any():
             consequence = f"{listing(np.array(sample.names)[unseen].tolist())} cannot be estimated."
         notes.append(

@@ -48,7 +48,9 @@ class MSM(Model):
     _sample: MSMSample
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        raise TypeError("An MSM is made with MSM.from_formula.")
+        raise TypeError(
+            "MSM has no array constructor. Make the model with relrisk.MSM.from_formula."
+        )
 
     @classmethod
     def from_formula(

@@ -42,7 +42,9 @@ class MSMResults(Results):
 
     _sample: MSMSample
 
-    _in_place_of_check = "It rests on its propensity models: see balance() and weight_summary()."
+    _in_place_of_check = (
+        "An MSM depends on its propensity models. Judge those with balance() and weight_summary()."
+    )
 
     def standardize(
         self,
@@ -152,7 +154,8 @@ class MSMResults(Results):
     def _level_risks(self, data: TableLike | None, levels: Chosen) -> LevelRisks:
         if data is not None or levels is not None:
             raise ValueError(
-                "This needs an odds-product fit, or an MSM's without data= or levels=."
+                "With an MSM, this takes neither data= nor levels=. Leave them out, or use the "
+                "fit of an odds-product model."
             )
         regimes = self._sample.regimes()
         risks, labels = self._marginal(regimes), self._sample.labels(regimes)
@@ -223,7 +226,7 @@ def _warn_of_impossible(labels: pd.Index, risks: Joint) -> None:
     if (outside := is_impossible(risks.values)).any():
         warn(
             f"The risk under {listing(labels[outside].tolist())} lies outside 0 to 1. Use "
-            'link="logit" and normalize=True, or a richer model.'
+            'link="logit" and normalize=True, or add terms to the formula.'
         )
 
 

@@ -200,7 +200,10 @@ class MSMSample:
 def make_msm_sample(structure: MSMSpec, selection: Selection) -> MSMSample:
     rows, names = _named_rows(structure, selection), structure.design.names
     if not names:
-        raise ValueError("The structural model has no terms.")
+        raise ValueError(
+            "The formula of the structural model has no terms. Put the treatments on the right of "
+            "the ~."
+        )
     root = _root(rows)
     whitener = orthonormalize(root)[0]
     lengths = np.linalg.norm(root, axis=0)
@@ -254,6 +257,7 @@ def _probabilities(exposure: Exposure, table: Table, level: Array) -> Array:
         raise ValueError(
             f"{name!r} is {lines[-1][wrong][0]:g} in row {table.row_label(wrong.argmax())!r}. "
             "Probabilities must lie between 0 and 1, sum to 1 over the levels, and be above 0 for "
-            f"the treatment that was taken. One column is the probability of {levels[-1]!r}."
+            "the treatment that was taken. A single column is read as the probability of "
+            f"{levels[-1]!r}."
         )
     return lines

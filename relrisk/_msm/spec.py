@@ -124,7 +124,7 @@ def _periods(variables: Variables, propensity: Any, columns: list[Name]) -> dict
     left = [name for name in columns if name not in named]
     if None in named and named.count(None) != len(left):
         raise ValueError(
-            f"It is not evident which of {listing(left)} the given probabilities are of. Pass "
+            f"It is not evident which of {listing(left)} the given probabilities belong to. Pass "
             "propensity as a mapping from each treatment to its formula or probabilities."
         )
     names = [left.pop(0) if name is None else name for name in named]

@@ -27,9 +27,9 @@ def diagnose(
         return []
     if boundary is None:
         return [
-            f"The fit did not converge: it stopped after {estimate.iterations} iterations, short "
-            "of a solution, so its estimates and errors are unreliable. Raise maxiter, or "
-            "simplify the model."
+            f"The fit did not converge: it stopped after {estimate.iterations} iterations, before "
+            "it reached a solution, so its estimates and standard errors are unreliable. Raise "
+            "maxiter, or simplify the model."
         ]
     labels, effect = np.array(names, dtype=object), np.arange(len(names)) < n_effects
     diverging = boundary.diverges(to_named)
@@ -37,29 +37,32 @@ def diagnose(
     text = ["The likelihood has no finite maximum."]
     if (diverging & effect).any():
         text.append(
-            f"The effect diverges in {listing(labels[diverging & effect])}, as when a level has "
-            "no events or a covariate separates the outcomes. There is no Wald interval or "
-            "p-value for that."
+            f"The effect diverges in {listing(labels[diverging & effect])}: the estimate goes to "
+            "infinity, as when a level of the treatment has no events, or a covariate predicts "
+            "the outcome perfectly. It has no Wald confidence interval or p-value."
         )
     if (diverging & ~effect).any():
         cause = "as when a stratum has no events, or lacks a level of the treatment"
         if boundary.certain:
             cause = (
-                "and some fitted risks go to 1, as in a stratum where every row is an event. "
-                "These rows pull on the effect"
+                "and some fitted risks go to 1, as in a stratum where every row is an event. Such "
+                "rows also influence the estimate of the effect"
             )
-        text.append(f"The nuisance diverges in {listing(labels[diverging & ~effect])}, {cause}.")
-    rows = "They" if (diverging & ~effect).any() else "Rows whose fitted risks go to 1"
-    if pinned.any():
         text.append(
-            f"{rows} pin {listing(labels[pinned])}, for which there is no Wald interval or p-value."
+            f"The nuisance model diverges in {listing(labels[diverging & ~effect])}, {cause}."
         )
-    elif boundary.pinned.size:
-        text.append(f"{rows} pin a contrast of the effects, which has no Wald interval.")
+    if boundary.pinned.size:
+        what = listing(labels[pinned]) if pinned.any() else "a combination of the effects"
+        text.append(
+            f"The estimate of {what} is stuck where people whose fitted risks go to 1 have a risk "
+            "ratio of exactly 1. Its standard error means nothing there, so it has no Wald "
+            "confidence interval or p-value."
+        )
     spoiled = (diverging | pinned)[effect]
     if not (spoiled.all() or biased):
         text.append(
-            f"The {'other ' * spoiled.any().item()}effect estimates and their errors remain usable."
+            f"The {'other ' * spoiled.any().item()}effect estimates and their standard errors "
+            "remain usable."
         )
     return [" ".join(text + [remedy] * bool(spoiled.any() or boundary.pinned.size)).strip()]
 
@@ -75,9 +78,9 @@ def describe_replicates(kind: str, n_reps: int, n_failed: int, n_lacking: int) -
         )
     if n_lacking:
         notes.append(
-            f"{n_lacking:,} {of_all} had no rows for some category of a covariate. The intervals "
-            "of its coefficients mean nothing, nor do those of risks predicted in it; the "
-            "effect's are not harmed."
+            f"{n_lacking:,} {of_all} had no rows for some category of a covariate. The confidence "
+            "intervals of that category's coefficients, and of risks predicted in it, mean "
+            "nothing. Those of the treatment's effect are not harmed."
         )
     return notes
 

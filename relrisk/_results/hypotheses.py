@@ -270,7 +270,8 @@ class Hypotheses:
 def _refuse(**arguments: Any) -> None:
     for name in (name for name, value in arguments.items() if value is not None):
         raise NotApplicable(
-            f"{name} is not offered here; choose with cov_type= and use_t= in the fit."
+            f"{name} is not offered here. Choose the covariance with cov_type=, and the "
+            "distribution with use_t=, when you fit the model."
         )
 
 

@@ -38,7 +38,10 @@ class Expected:
     def get_margeff(self, *args: object, **kwargs: object) -> NoReturn:
         """Not offered. The message names the method that gives marginal effects."""
         if hasattr(self, "odds_ratios"):
-            remedy = "A conditional likelihood fits no risks to average. Use odds_ratios()."
+            remedy = (
+                "Conditional logistic regression estimates no risks, so there are none to "
+                "average. Use odds_ratios()."
+            )
         elif hasattr(self, "differences"):
             remedy = "This fit is marginal already: use its tables differences and ratios."
         else:
@@ -74,5 +77,5 @@ class Expected:
     def _no_risks(self, name: str) -> NotApplicable:
         return NotApplicable(
             f"{name} is not offered: a fit by {self._estimator} has no risks to predict for each "
-            "row. Use the result of fit() of BinaryOP, GOP or a model for a dose."
+            "row. Use the result of fit() of BinaryOP, GOP, MonotoneOP or SplineOP."
         )

@@ -123,11 +123,15 @@ class LikelihoodResults(Results):
         weighting = self._sample.selection.weighting
         if weighting or self._fit.covariance.is_clustered:
             raise NotApplicable(
-                f"{what} is not valid with {weighting or 'clusters'}, as the likelihood is then "
-                "not the sampling model. Use Wald's, or the bootstrap."
+                f"{what} is not valid with {weighting or 'clusters'}, because the likelihood "
+                "treats the rows as a simple random sample of independent people. Use Wald tests "
+                "and intervals, or the bootstrap."
             )
         if self._fit.estimate.boundary is None and not self.converged:
-            raise NotApplicable(f"{what} needs the maximum, which this fit did not reach.")
+            raise NotApplicable(
+                f"{what} needs the maximum of the likelihood, which this fit did not reach. Raise "
+                "maxiter, or simplify the model."
+            )
 
     @progress("Profiling the likelihood")
     def _profile(self, gradients: Array, alpha: float) -> Array:

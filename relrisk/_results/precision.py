@@ -45,8 +45,8 @@ def _describe_rounding(result: Results) -> tuple[str, ...]:
     if bread is None or not np.isfinite(bread).all() or np.linalg.cond(bread) < 3e7:
         return ()
     return (
-        "Some groups have over ten million times the weight of others, so that rounding makes the "
-        "standard errors unreliable. Put the weights of all groups on one scale.",
+        "Some groups have over ten million times the weight of others, so that rounding error "
+        "makes the standard errors unreliable. Put the weights of all groups on one scale.",
     )
 
 

@@ -333,7 +333,8 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
         if strata is not None:
             if not isinstance(sampling, Independent):
                 raise ValueError(
-                    "strata= is for independent rows; clusters or a design say how to resample."
+                    "strata= is only for independent rows. This fit has clusters or a sampling "
+                    "design, which already say how to resample, so leave strata= out."
                 )
             sampling = Independent(self._sample.selection.groups(strata, "strata")[0])
         assert sampling is not None
@@ -521,7 +522,10 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
         try:
             return result._resampled(sampling, draws.seeds)
         except TooFewReplicates as error:
-            warn(f"{error} These are Wald intervals.", ConvergenceWarning)
+            warn(
+                f"{error} Wald confidence intervals are shown in place of the bootstrap's.",
+                ConvergenceWarning,
+            )
             return result
 
     def _regressors(self) -> Regressors | None:
@@ -623,8 +627,9 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
             )
         elif n_spoiled and self._fit.estimate.boundary is not None:
             warn(
-                f"{n_spoiled:,} of {errors.size:,} {what} depend on coefficients that diverge or "
-                "are pinned, and have no Wald interval or p-value. The summary names them.",
+                f"{n_spoiled:,} of {errors.size:,} {what} depend on coefficients that are "
+                "infinite or stuck, and have no Wald confidence interval or p-value. The summary "
+                "names them.",
                 ConvergenceWarning,
             )
         elif n_spoiled and self._fit.estimate.scales is not None and self.converged:

@@ -36,9 +36,9 @@ def choose_covariance(
     options = dict(cov_kwds or {})
     if cov_type in LEVERAGED and cov_type not in offered:
         raise ValueError(
-            f"cov_type={cov_type!r} needs each row's leverage in a likelihood, which this "
-            'estimator lacks. For few clusters, use cov_type="jackknife"; for independent rows, '
-            'cov_type="HC1" or the bootstrap.'
+            f"cov_type={cov_type!r} corrects for each row's leverage in a likelihood, and this "
+            'estimator has no likelihood. For few clusters, use cov_type="jackknife"; for '
+            'independent rows, cov_type="HC1" or the bootstrap.'
         )
     check_choice("cov_type", cov_type, offered)
     if selection.is_weighted and cov_type in MODEL_BASED:
@@ -72,17 +72,23 @@ def _of_design(selection: Selection, cov_type: str, options: Options, factor: fl
     sampling = selection.sampling
     has_units = isinstance(sampling, StratifiedUnits) and not sampling.by_person
     if options or cov_type in ("cluster", "CR2"):
-        raise ValueError("sampling= supplies the variance; give clusters as a Survey's psu.")
+        raise ValueError(
+            "sampling= already decides the standard errors. To allow for clusters, give them as "
+            "the psu of a Survey."
+        )
     if cov_type in LEVERAGED or cov_type == "jackknife" and not has_units:
         raise ValueError(
-            f"sampling= supplies the variance, so cov_type={cov_type!r} is not offered with it. "
-            'Leave cov_type out. A Survey that has a psu also takes cov_type="jackknife".'
+            f"sampling= already decides the standard errors, so cov_type={cov_type!r} is not "
+            "offered with it. Leave cov_type out. A Survey that has a psu also takes "
+            'cov_type="jackknife".'
         )
     stated = selection.design or _unstated(sampling)
     description = f"{cov_type} ({stated.description})"
     covariance = replace(stated, kind=cov_type, sampling=sampling, factor=factor)
     if covariance.refits and cov_type == "HC1":
-        raise ValueError("Replicate weights supply the variance; leave cov_type out.")
+        raise ValueError(
+            "The replicate weights already decide the standard errors, so leave cov_type out."
+        )
     if covariance.refits and cov_type != "jackknife":
         return covariance
     return replace(covariance, description=description)

@@ -36,7 +36,8 @@ class RowOptions:
         if self.design is not None and (self.followup or self.observed is not None):
             raise ValueError(
                 "followup= and observed= have no meaning for combined designs, whose case-control "
-                "rows were chosen by their outcome. Use them with BinaryOP, GOP or MonotoneOP."
+                "rows were chosen by their outcome. Use them with BinaryOP, GOP, MonotoneOP, "
+                "SplineOP or MSM."
             )
         if self.observed is not None and isinstance(self.sampling, CaseControlSample):
             raise ValueError(

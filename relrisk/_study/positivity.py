@@ -45,15 +45,17 @@ def near_certain(
             sizes, leasts, firsts, extents = zip(*found, strict=True)
             where = ", ".join(map(_extent, zip(*extents, strict=True)))
             places.append(
-                f"That of {name} = {level} falls to {min(leasts):.1g}, and is under "
-                f"{_RARE / len(levels):.1g} in {sum(sizes):,} rows from row {firsts[0]!r} on"
-                f"{f' ({where})' * bool(where)}."
+                f"The chance of {name} = {level} falls to {min(leasts):.1g}, and is under "
+                f"{_RARE / len(levels):.1g} in {sum(sizes):,} rows from row {firsts[0]!r} "
+                f"on{f' ({where})' * bool(where)}."
             )
     if not places:
         return []
     return [
-        f"Some propensities are near 0 or 1, so positivity is in doubt. {' '.join(places[:3])} "
-        "Restrict the study to where the treatments overlap, or simplify the propensity model."
+        "Some propensities are near 0 or 1, so some kinds of people hardly ever get one of the "
+        "treatments (positivity is in doubt), and the estimate may be unstable. "
+        f"{' '.join(places[:3])} Restrict the study to where the treatments overlap, or simplify "
+        "the propensity model."
     ]
 
 

@@ -79,8 +79,8 @@ class CaseControlSample:
             raise ValueError("Give either cohort_size or prevalence, and not both.")
         if self.cases == "sampled" and self.prevalence is None:
             raise ValueError(
-                'cases="sampled" needs prevalence=, the share of the population who are cases. '
-                "The sample cannot tell it."
+                'cases="sampled" needs prevalence=, the share of the population who are cases. It '
+                "cannot be estimated from the sample."
             )
         sized = self.strata is not None or self.population == "finite"
         if self.cases == "sampled" and sized and self.cohort_size is None:
@@ -194,8 +194,8 @@ class CaseControlSample:
         prevalence = self._by_stratum("prevalence", labels)
         if (wrong := cases == 0).any():
             raise ValueError(
-                f"{subject(labels, wrong)} has no cases, so a prevalence does not tell its size. "
-                "Give cohort_size instead."
+                f"{subject(labels, wrong)} has no cases, so its size cannot be found from a "
+                "prevalence. Give cohort_size instead."
             )
         return cases / prevalence
 

@@ -82,8 +82,8 @@ class Selection:
         if self.is_weighted:
             counts = "; or freq_weights, if they are counts" * bool(self.census.weight)
             raise NotApplicable(
-                f"{what} is not valid with {self.weighting}, as the likelihood is then not the "
-                f"sampling model. Use {remedy}{counts}."
+                f"{what} is not valid with {self.weighting}, because it needs a likelihood that "
+                f"describes how the rows were sampled. Use {remedy}{counts}."
             )
 
     @property

@@ -145,7 +145,7 @@ class Survey:
         if self.kind is not None:
             check_choice("kind", self.kind, _KINDS)
         if self.rho is not None and (self.kind != "Fay" or self.scale is not None):
-            raise ValueError('rho= goes with kind="Fay", and without scale=.')
+            raise ValueError('rho= can be used only with kind="Fay", and not together with scale=.')
         if self.scale is not None:
             scales = pd.to_numeric(np.ravel(self.scale), errors="coerce").astype(float)
             if len(scales) not in (1, n) or not (np.isfinite(scales) & (scales > 0)).all():

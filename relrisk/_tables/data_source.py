@@ -50,7 +50,9 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
         return pd.DataFrame({name: as_vector(values) for name, values in data.items()}, copy=False)
     except (ValueError, TypeError):
         shapes = {name: np.shape(values) for name, values in data.items()}
-        raise ValueError(f"The columns must be of one length; they are {shapes}.") from None
+        raise ValueError(
+            f"The columns must all have the same length, but their shapes are {shapes}."
+        ) from None
 
 
 def has_index(data: object) -> bool:
@@ -191,7 +193,9 @@ class DataSource:
         if subset is None or isinstance(subset, str) or is_dask(subset) or is_dask(self.frame):
             return self.add("subset", subset)
         if isinstance(subset, slice) or callable(subset):
-            raise ValueError("subset must be a truth value for each row, or the rows' labels.")
+            raise ValueError(
+                "subset must be True or False for each row, or the index labels of the rows to use."
+            )
         subset = as_vector(subset if pd.api.types.is_list_like(subset) else [subset])
         labels = pd.Index(list(subset) if isinstance(subset, set) else subset)
         if (
@@ -218,7 +222,7 @@ class DataSource:
                 f"The table's index repeats some labels, so the {len(labels):,} labels in subset "
                 f"name {chosen.sum():,} rows."
             )
-            remedy = "pass the condition itself as subset, with a truth value for each row."
+            remedy = "pass the condition itself as subset, with True or False for each row."
             if labels.has_duplicates or _is_stacked(index):
                 raise ValueError(f"{fact} To say which of them you mean, {remedy}")
             warn(f"{fact} All of them are used; to choose among them, {remedy}")

@@ -58,7 +58,10 @@ def additive_interaction(
         of_one = partial(additive_interaction, data=data, levels=levels)
         return pooled_table(result, of_one, alpha)
     if not isinstance(result, RiskResults | MarginalResults | MSMResults):
-        raise ValueError("additive_interaction needs an odds-product fit, or an MSM's.")
+        raise ValueError(
+            "additive_interaction needs the fit of an odds-product model, such as GOP, or of an "
+            "MSM."
+        )
     risks, labels, reference = level_risks(result, data, levels)
     if labels.nlevels != 2:
         raise ValueError(
@@ -87,8 +90,8 @@ def additive_interaction(
     }
     if tables["synergy_index"]["estimate"].isna().any():
         warn(
-            "The synergy index is negative, and so NaN here: the treatments move the risk one way "
-            "alone and the other way together. Make the level of lowest risk the reference."
+            "The synergy index is negative, and is shown as NaN. The treatments move the risk one "
+            "way alone and the other way together. Make the level of lowest risk the reference."
         )
     flag(result, tables["reri"]["std_err"].to_numpy(), "measures")
     whole = pd.concat(tables, names=["measure"]).reorder_levels([1, 2, 0])

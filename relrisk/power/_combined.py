@@ -101,7 +101,10 @@ def _read(covariates: TableLike, names: list[Any]) -> tuple[dict[Any, Array], in
     if covariates is None and not names:
         return {}, 1
     if covariates is None or not names:
-        raise ValueError("covariates= and the slopes in rr=, nuisance= or propensity= go together.")
+        raise ValueError(
+            "covariates= needs slopes in rr=, nuisance= or propensity=, and slopes need "
+            "covariates=. Give both, or neither."
+        )
     reader = Reader(tuple(names))
     table = reader.read(DataSource(as_frame(covariates)).parts(reader.names).rows())
     if not len(table):
@@ -216,7 +219,8 @@ def combined(
     )
     if study.fewest_cases < _FEW_CASES:
         warn(
-            f"The cohort expects only {study.fewest_cases:.2g} cases, too few to fix the overall "
-            "risk, so the normal approximation is poor. Enlarge it, or check by simulation."
+            f"The cohort expects only {study.fewest_cases:.2g} cases, too few to estimate the "
+            "overall risk, so the normal approximation is poor. Enlarge it, or check by "
+            "simulation."
         )
     return found

@@ -92,7 +92,10 @@ def _shares(ratio: float, exposed: float) -> tuple[float, float]:
 def _check_method(method: str, choices: tuple[str, ...], width: Numbers) -> None:
     check_choice("method", method, choices)
     if width is not False and method != choices[0]:
-        raise ValueError(f"A width is that of Wald's interval, so it has no method={method!r}.")
+        raise ValueError(
+            "width= plans for a Wald confidence interval, so it cannot be used with "
+            f"method={method!r}."
+        )
 
 
 def smr(

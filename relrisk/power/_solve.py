@@ -62,7 +62,10 @@ def solve(
             f"{f'{listing(wanted)} are' if wanted else 'none is'} None."
         )
     if width is not False and (wanted == ["ratio"] or alternative != "two-sided"):
-        raise ValueError("A width is that of a two-sided interval about a ratio that you give.")
+        raise ValueError(
+            "width= plans for a two-sided confidence interval around a given ratio. Give the "
+            "ratio, and leave alternative= out."
+        )
     given = {k: _numbers(k, v) for k, v in (unknowns | settings).items() if k != wanted[0]}
     try:
         arrays = np.broadcast_arrays(*given.values())
@@ -109,7 +112,8 @@ def _solve_one(study: Study, wanted: str, test: Test, values: dict[str, float]) 
         )
     if power is not None and power <= test.alpha:
         raise ValueError(
-            f"power must be above alpha, {test.alpha:g}, which any study has by chance."
+            f"power must be above alpha, {test.alpha:g}, because any study rejects that often by "
+            "chance."
         )
     if wanted != "nobs" and study.freedom(**values) < 1:
         raise ValueError("With use_t=True, nobs must make at least 3 clusters.")
@@ -169,7 +173,7 @@ def first_size(function: Callable[[float], Any], target: float, name: str) -> fl
     if found == 0 and name != "cases":  # which a large cohort can do without
         raise ValueError(
             f"The approximation gives a {goal} of {abs(target):g} however small {name} is, so it "
-            "cannot be trusted here. Ask for more."
+            "cannot be trusted here. Set a more demanding target."
         )
     return found
 

@@ -425,7 +425,10 @@ class Population:
 
     def _known(self) -> _models.Model:
         if self._model is None:
-            raise NotApplicable("A population that was made from risks has no model.")
+            raise NotApplicable(
+                "This population was made from a list of risks, so it has no model, and no true "
+                "coefficients or effects. Make it with Population.binary, gop, monotone or spline."
+            )
         return self._model
 
     @cached_property
@@ -440,7 +443,10 @@ class Population:
         places, counts = [], []
         for (shares, totals), n in zip(self._by_outcome, (controls, cases), strict=True):
             if n and not totals[-1] > 0:
-                raise ValueError(f"Every risk is {self.prevalence:.0f}, so there are none to draw.")
+                raise ValueError(
+                    f"Every risk is {self.prevalence:.0f}, so the population lacks either cases "
+                    "or controls to draw."
+                )
             if grouped:
                 drawn = rng.multinomial(n, shares / shares.sum()) if n else np.zeros(0, int)
                 places.append(np.flatnonzero(drawn))

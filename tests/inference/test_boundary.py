@@ -29,12 +29,12 @@ def test_an_arm_with_no_events(unit):
     assert not result.mle_retvals["converged"]
     assert np.isnan([result.bse["z"], result.pvalues["z"], *result.conf_int().loc["z"]]).all()
     assert "diverges" in str(result.summary())
-    assert warned("diverge", result.relative_risks)["pvalue"].isna().all()
-    marginal = warned("diverge", result.standardize)
+    assert warned("infinite or stuck", result.relative_risks)["pvalue"].isna().all()
+    marginal = warned("infinite or stuck", result.standardize)
     assert marginal.ratios["upper"].isna().all()
     assert_allclose(marginal.risks.iloc[0, :2], [0.25, np.sqrt(0.25 * 0.75 / 20)], rtol=1e-5)
-    warned("diverge", result.predict)
-    assert np.isnan(warned("diverge", result.t_test, "z = 0").pvalue)
+    warned("infinite or stuck", result.predict)
+    assert np.isnan(warned("infinite or stuck", result.t_test, "z = 0").pvalue)
 
 
 def test_an_arm_with_no_events_has_an_upper_limit():
@@ -60,7 +60,7 @@ def test_one_level_with_no_events_spoils_only_itself():
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 def test_a_stratum_with_no_events_leaves_the_effect_usable(unit):
     model = with_stratum((0, 10), (0, 10), unit)
-    result = warned("nuisance diverges in 'nuisance:s'.*remain usable", model.fit)
+    result = warned("nuisance model diverges in 'nuisance:s'.*remain usable", model.fit)
     assert not result.converged and np.isnan(result.bse["nuisance:s"])
     expected = [1.5, np.sqrt(1 / 30 + 1 / 20 - 2 / 100)]
     assert_allclose(result.relative_risks().iloc[0, :2], expected, rtol=1e-6)
@@ -68,15 +68,15 @@ def test_a_stratum_with_no_events_leaves_the_effect_usable(unit):
 
 
 def test_a_stratum_of_events_pins_the_effect():
-    result = warned("pull on the effect.*pin 'z'.*fit_firth", with_stratum((10, 10), (10, 10)).fit)
+    result = warned("also influence.*'z' is stuck.*fit_firth", with_stratum((10, 10), (10, 10)).fit)
     assert_allclose(result.params["z"], 0, atol=1e-6)
     assert np.isnan([result.bse["z"], result.pvalues["z"]]).all()
-    assert warned("pinned", result.relative_risks)["lower"].isna().all()
+    assert warned("stuck", result.relative_risks)["lower"].isna().all()
     assert_allclose(result.conf_int(method="profile").loc["z"], [-0.109, 0.320], atol=5e-4)
 
 
 def test_a_few_such_rows_pull_without_pinning():
-    result = warned("pull on the effect.*remain usable", with_stratum((1, 1), (1, 1)).fit)
+    result = warned("also influence.*remain usable", with_stratum((1, 1), (1, 1)).fit)
 
     def loss(x):  # the stratum adds −|θ|
         arms = stats.binom.logpmf([30, 20], 100, np.exp([x[0] + x[1], x[1]]))

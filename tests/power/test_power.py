@@ -197,7 +197,7 @@ def test_a_cohort_can_be_enough_or_too_small():
         (partial(smr, "big", 3), "ratio must be a number"),
         (partial(smr, 2, 3, alternative="greater"), "alternative must be"),
         (partial(smr, 2, power=0.8, width=1), "not for both"),
-        (partial(smr, expected=2, width=1), "a ratio that you give"),
+        (partial(smr, expected=2, width=1), "around a given ratio"),
         (partial(smr, 2, width=1, method="exact"), "Wald"),
         (partial(smr, expected=1, power=0.8, alternative="smaller"), "cannot be reached"),
         (partial(two_rates, events=4, power=0.8, method="exact"), "cannot be reached"),
@@ -207,7 +207,7 @@ def test_a_cohort_can_be_enough_or_too_small():
         (partial(two_risks, nobs=20, power=0.9, baseline_risk=0.8), "cannot be reached"),
         (partial(combined, 2, 100, width=0.01, baseline_risk=0.2), "however large cases is"),
         (partial(combined, 2, 0, 100, baseline_risk=0.2), "odds ratios"),
-        (partial(combined, 2, 99, 9, baseline_risk=0.2, rr={"v": 1}), "go together"),
+        (partial(combined, 2, 99, 9, baseline_risk=0.2, rr={"v": 1}), "slopes need covariates"),
         (partial(combined, 2, 99, 9, baseline_risk=0.2, rr="v"), "must map"),
         (partial(combined, 2, 99, 9, baseline_risk=0.2, term="w", **SLOPES), "needs its slope"),
         (

@@ -157,7 +157,10 @@ def test_controls_are_drawn_without_replacement():
         (lambda: Population.monotone(rr=1, nuisance=0, doses=[0, 3], bounds=(0, 2)), "outside"),
         (lambda: CASES["continuous"][0].standardize(), "levels="),
         (lambda: Population({"z": [0]}, risk=[1.2]), "risk must lie"),
-        (lambda: Population({"z": [0]}, risk=[0]).case_control(1, 1), "none to draw"),
+        (
+            lambda: Population({"z": [0]}, risk=[0]).case_control(1, 1),
+            "lacks either cases or controls",
+        ),
         (lambda: TABLE.params, "has a model"),
         (lambda: TABLE.cohort(10.5), "whole number"),
         (lambda: study(normal_mean, {"nu": 0}, n_runs=2), "runs give 'mu'"),

@@ -264,7 +264,7 @@ def test_sampled_cases_are_a_survey_stratified_by_the_outcome(population):
         ({"replicates": JK1}, "kind="),
         ({"replicates": JK1, "kind": "JKn"}, "needs scale="),
         ({"replicates": JK1, "kind": "Fay"}, "needs rho="),
-        ({"replicates": JK1, "kind": "BRR", "rho": 0.5}, "rho= goes with"),
+        ({"replicates": JK1, "kind": "BRR", "rho": 0.5}, "rho= can be used only with"),
         ({"replicates": JK1, "scale": [1, 2]}, "15 such numbers"),
         ({"replicates": JK1, "scale": "half"}, "15 such numbers"),
         ({"replicates": JK1, "kind": "JK1", "psu": "district"}, "leave psu= out"),

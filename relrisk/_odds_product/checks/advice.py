@@ -29,7 +29,7 @@ class Advice:
         treatment = self.sample.spec.treatment
         # fit_marginal takes neither a combined design nor two continuous doses.
         if self.sample.spec.combined or treatment.cells is None and treatment.variables[1:]:
-            return self._script(f"{text} Mend the assumptions in the other rows.", None)
+            return self._script(f"{text} Follow the advice in the other rows of this table.", None)
         text += " This estimates the effect in the whole population without assuming that they do."
         call, model = self._call(), ""
         if treatment.cells is None and (self.bent or self.still_fails):
@@ -57,7 +57,7 @@ class Advice:
                 "fit_marginal()."
             )
         elif self.bent:
-            text += " See dose_shape too, whose call also has these terms."
+            text += " See the row dose_shape too, whose call also has these terms."
         elif self.still_fails:
             text += " This model is better, but it too fails the calibration test."
         return self._script(text, self._call() if needed[0] in self.added else None)

@@ -33,20 +33,20 @@ def covariate_grid(
             if name in sample.spec.treatment.labels:
                 hint = " Pick the treatment's levels with levels=."
             raise ValueError(
-                f"at names {name!r}, which is not a covariate of the model.{hint} "
-                f"Its covariates are {listing(known, 20) or 'none'}."
+                f"at= names {name!r}, which is not a covariate of the model.{hint} Its covariates "
+                f"are {listing(known, 20) or 'none'}."
             )
         pieces = [pd.DataFrame({name: _values(values)}) for name, values in (at or {}).items()]
     else:
         frame = as_frame(at)
         for name in set(needed) - set(frame.columns):
             if hint := nearest(name, [column for column in frame.columns if column not in known]):
-                raise ValueError(f"at has no column {name!r}.{hint} Rename it, or drop it.")
+                raise ValueError(f"at= has no column {name!r}.{hint} Rename it, or drop it.")
         pieces = [frame[[name for name in frame.columns if name in known]]]
     given = {name for piece in pieces for name in piece.columns}
     for columns, cells in subgroups:
         if given & set(cells) and (given & set(columns) or not given >= set(cells)):
-            raise ValueError(f"at must give all of {listing(cells)}, or else {listing(columns)}.")
+            raise ValueError(f"at= must give all of {listing(cells)}, or else {listing(columns)}.")
     made = {name: own for own in subgroups if not given & set(own[0]) for name in own[0]}
     for name in (name for name in needed if name not in given):
         if name in made:
@@ -68,7 +68,7 @@ def covariate_grid(
         grid = grid.merge(piece, how="cross")
     if gaps := [name for name in needed if name not in made and grid[name].isna().any()]:
         raise ValueError(
-            f"at has missing values of {listing(gaps)}; fill them in or drop the rows."
+            f"at= has missing values of {listing(gaps)}; fill them in or drop the rows."
         )
     return grid
 

@@ -79,7 +79,9 @@ def code_effect(
                 columns += [column] * len(group.prefixes)
                 loads.append(group.loads)
     if not names:
-        raise ValueError("The effect formula has no terms; '1' is the simplest.")
+        raise ValueError(
+            "The effect formula has no terms. For an effect that is the same for everyone, use '1'."
+        )
     design = Coder(covariates).design(products)
     return Effect(design, tuple(names), tuple(terms), np.array(columns), np.hstack(loads))
 

@@ -83,12 +83,13 @@ def check_population(spec: Spec, basis: Basis, rows: Rows, counts: Array) -> Non
     )
     if nuisance:
         raise ValueError(
-            f"Only case-control rows bear on the nuisance terms {listing(nuisance)}, and they "
-            "cannot identify a risk. Remove them from nuisance= (they may stay in propensity=), "
-            "or add cohort rows in which they vary."
+            f"Only case-control rows have information on the nuisance terms {listing(nuisance)}, "
+            "and such rows cannot estimate a risk. Remove them from nuisance= (they may stay in "
+            "propensity=), or add cohort rows in which they vary."
         )
     if effect:
         warn(
-            f"Only case-control rows bear on the effect terms {listing(effect)}. Their relative "
-            "risks come from odds ratios, and from the nuisance model of the other rows."
+            f"Only case-control rows have information on the effect terms {listing(effect)}. "
+            "Their relative risks are converted from odds ratios by the nuisance model of the "
+            "other rows, and are right only if that model holds for these people too."
         )

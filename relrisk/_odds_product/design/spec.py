@@ -144,7 +144,7 @@ def read_spec(
         given = formulas[block]
         default = blocks[block] = default if given is None else variables.terms(given, block)
         if not default:
-            raise ValueError(f"{block}={given!r} has no terms; '1' is the simplest.")
+            raise ValueError(f"{block}={given!r} has no terms. For an intercept alone, use '1'.")
     for block, terms in blocks.items():
         what = "the treatment in another form" if block == role else "the treatment"
         variables.refuse_uses(terms, codes, block, what)
@@ -190,9 +190,8 @@ def _check_size(spec: Spec, n_rows: int) -> None:
     slopes = sum(n * len(d.names) for n, d in zip(spec.family.widths, spec.designs, strict=True))
     if max(len(names), slopes) > MOST_COLUMNS:
         raise ValueError(
-            f"The model needs {max(len(names), slopes):,} columns over all its levels and blocks; "
-            f"the limit is {MOST_COLUMNS:,}. The widest term is {widest(spec.terms)}: group its "
-            "values."
+            f"The model needs {max(len(names), slopes):,} columns in all; the limit is "
+            f"{MOST_COLUMNS:,}. The widest term is {widest(spec.terms)}: group its values."
         )
     if (n_needed := spec.blocks[1].stop) > n_rows:
         raise ValueError(

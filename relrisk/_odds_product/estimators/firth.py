@@ -197,7 +197,8 @@ class FirthResults(CheckedResults):
             return []
         return [
             "A cell with no events, or only events, is the same in every resample, so these "
-            "bootstrap intervals are too short. Use those of fit_firth() itself, or profile limits."
+            "bootstrap intervals are too narrow. Use those of fit_firth() itself, or profile "
+            "limits."
         ]
 
 

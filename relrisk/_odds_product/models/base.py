@@ -282,7 +282,8 @@ class OddsProductModel(Model, GenericLikelihoodModel):
     def hessian_factor(self, *args: object, **kwargs: object) -> NoReturn:
         """Not offered."""
         raise NotApplicable(
-            "hessian_factor is not offered: a row has several linear predictors. Use hessian."
+            "hessian_factor is not offered: each row has several linear predictors in this model. "
+            "Use hessian."
         )
 
     def expandparams(self, params: ArrayLike) -> NoReturn:

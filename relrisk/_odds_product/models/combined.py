@@ -135,12 +135,13 @@ class CombinedCohortCaseControl(OddsProductModel):
 def _check_design(design: PerRow | None, sampling: SamplingDesign | None) -> None:
     if design is None:
         raise ValueError(
-            f"design= must name a column that says of each row which of {DESIGNS} it is."
+            "design= must name a column that says how each row was sampled, with labels from "
+            f"{DESIGNS}."
         )
     if sampling is not None:
         raise ValueError(
             "sampling= is not offered in the combined model, whose design= says how the rows were "
-            "sampled. Use it with BinaryOP, MonotoneOP or GOP."
+            "sampled. Use it with BinaryOP, GOP, MonotoneOP or SplineOP."
         )
 
 

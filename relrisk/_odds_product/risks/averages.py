@@ -52,7 +52,8 @@ class Averages:
         sizes = totals[:, :1]
         if not sizes.all():
             raise ValueError(
-                "A subgroup has only case-control rows, which stand for no population."
+                "A subgroup has only case-control rows, which do not represent any population, so "
+                "its risks cannot be averaged. Merge it with another."
                 if rows.losses is None
                 else "Nobody's outcome is known in one of the subgroups. Merge it with another."
             )

@@ -48,9 +48,9 @@ def warn_of_impossible_risks(spec: Spec, risks: Array) -> None:
         worst = risks[outside][np.abs(risks[outside] - 0.5).argmax()]
         warn(
             f"A standardized risk is {worst:.3g}, and no risk can lie outside 0 to 1. fit_dr() "
-            "carries each outcome to the other treatments by the fitted effect, which fails if "
-            f"{spec.measure[1]}= or a dose's straight line is wrong, or if few people are near a "
-            "level. Do not report this risk, nor any figure made from it. fit_marginal() keeps "
+            "finds the risks by scaling each observed outcome by the fitted effect, which fails "
+            f"if {spec.measure[1]}= or a dose's straight line is wrong, or if few people are near "
+            "a level. Do not report this risk, nor any figure made from it. fit_marginal() keeps "
             "risks in range.",
             SpecificationWarning,
         )

@@ -341,7 +341,10 @@ class RiskResults(ResidualResults):
         check_choice("which", which, ("risk", "risks", "rr"))
         if which == "risk":
             if levels is not None:
-                raise ValueError('levels= and doses= go with which="risks" or which="rr".')
+                raise ValueError(
+                    'levels= and doses= can be used only with which="risks" or which="rr". The '
+                    "default predicts each row at its own treatment."
+                )
             return self._quantity("risk", self._sample.spec.treatment.positions[:, :0], True), None
         shown = self._sample.levels(levels)
         if which == "risks":
@@ -441,11 +444,17 @@ class RiskResults(ResidualResults):
         if data is not None:
             rows, groups = read_population(sample, quantity, data, by, weights)
         elif weights is not None:
-            raise ValueError("weights= goes with data=; the fitted rows keep the fit's weights.")
+            raise ValueError(
+                "weights= is for the rows of data=, so it needs data= too. The fitted rows keep "
+                "the weights that they had in the fit."
+            )
         else:
             rows, groups = self._fitted_rows(by)
             if own and rows.kind is not None and rows.level is not None and rows.level.min() < 0:
-                raise ValueError("This needs each row's own exposure, which two-phase rows lack.")
+                raise ValueError(
+                    "This needs each person's exposure, which a two-phase study does not measure "
+                    "for everyone."
+                )
         averages = Averages(quantity, 1 if groups is None else len(groups))
         replicated = self._fit.draws is not None or estimate.scales is not None
         n_held = averages.n_groups if replicated else 1

@@ -66,9 +66,9 @@ class ConditionalLogitResults(LikelihoodResults):
 
     def _no_risks(self, name: str) -> NotApplicable:
         return NotApplicable(
-            f"{name} is not offered: a conditional likelihood leaves each set's baseline risk "
-            "unknown, so it predicts no risks. Use odds_ratios(), or t_test for a combination of "
-            "the coefficients."
+            f"{name} is not offered: conditional logistic regression leaves each set's baseline "
+            "risk unknown, so it predicts no risks. Use odds_ratios(), or t_test for a "
+            "combination of the coefficients."
         )
 
     def _objective(self) -> Conditional:
@@ -126,7 +126,10 @@ def few_units(sample: MatchedSample, of_sets: Sampling, what: str) -> list[str]:
     if n_units <= len(sample.names):
         raise ValueError(
             f"{cause}; it needs more than the {len(sample.names)} coefficients. Use the default "
-            'cov_type="nonrobust", which holds for few sets.'
+            'cov_type="nonrobust", which is valid with few sets.'
         )
-    note = f'{cause}, so its errors may be far too small. cov_type="nonrobust" needs only few.'
+    note = (
+        f"{cause}, so its standard errors may be far too small. Use the default "
+        'cov_type="nonrobust", which is valid with few sets.'
+    )
     return [note] * (n_units < _FEW)

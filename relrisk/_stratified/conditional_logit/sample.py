@@ -77,8 +77,8 @@ class MatchedSample:
         if (split := (by_set[self.codes] != labels) & (self.codes >= 0)).any():
             row = self.selection.table("This").row_label(split.argmax())
             raise ValueError(
-                f"The set of row {row!r} lies in more than one {what}. The likelihood is of whole "
-                "sets, so give all of a set's members one label."
+                f"The set of row {row!r} lies in more than one {what}. Matched sets are analysed "
+                "whole, so give all the members of a set the same label."
             )
         return np.unique(by_set[:-1], return_inverse=True)[1]
 

@@ -176,17 +176,20 @@ def _warnings(
             f"Few people were followed to the horizon, {outcome.timing.describe()}: only "
             f"{', '.join(f'{n:,.0f}' for n in people[few, FOLLOWED][:5])} in "
             f"{_where(strata, few)}. The risk there rests on them, and its confidence interval "
-            "may be too short. Choose an earlier horizon."
+            "may be too narrow. Choose an earlier horizon."
         )
     remedies = ["choose an earlier horizon"] * bool(people[:, CENSORED].any())
     remedies += ["simplify censoring="] * (outcome.censoring is not None)
     remedies += ["simplify observed="] * (outcome.observed is not None)
-    remedy = f"{' or '.join(remedies).capitalize()}, or leave out the people who are seldom seen."
+    remedy = (
+        f"{' or '.join(remedies).capitalize()}, or leave out the kinds of people whose outcome is "
+        "seldom known."
+    )
     if (heavy := extent.largest > HEAVY).any():
         notes.append(
             f"Some weights are extreme: one person in {_where(strata, [extent.largest.argmax()])} "
             f"stands for {extent.largest[heavy].max():,.0f}. The estimates may rest on a few "
-            f"people, and their confidence intervals may be too short. {remedy}"
+            f"people, and their confidence intervals may be too narrow. {remedy}"
         )
     elif extent.rare > _MANY_RARE * people.sum():
         seen = "observed" if outcome.timing is None else "followed to the horizon"

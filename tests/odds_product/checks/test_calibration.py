@@ -254,7 +254,7 @@ def test_the_marginal_fit_that_is_advised_for_a_bent_dose_is_a_curve(flchain):
     model = relrisk.MonotoneOP.from_formula("y ~ flc", flchain, nuisance="age + sex")
     advice = alarms(model.fit)[0].check()["advice"]
     assert "SplineOP" in advice["calibration"] and advice["calibration"].endswith("fit_marginal()")
-    assert "See dose_shape" in advice["constant_ratio"].replace("\n#", "")
+    assert "See the row dose_shape" in advice["constant_ratio"].replace("\n#", "")
 
 
 @pytest.mark.parametrize("name", ["binary", "difference", "continuous", "categories"])

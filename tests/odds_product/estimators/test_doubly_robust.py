@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from offers import code, run
 from scipy import optimize, special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from support import COHORT_MODELS, cohort, derivative, make, two_by_two
@@ -142,9 +143,10 @@ def test_a_continuous_dose_needs_a_normal_law_or_a_right_nuisance(law, nuisance)
 
 def test_a_continuous_dose_with_neither_is_sent_to_the_simple_estimator():
     model = dosed("uniform", "v")
-    with pytest.warns(UserWarning, match="'z' is not normal"):
+    with pytest.warns(UserWarning, match="'z' is not normal") as caught:
         efficient = model.fit_dr()
-    simple = model.fit_dr("simple")
+    message = next(str(each.message) for each in caught if "not normal" in str(each.message))
+    simple = run(f"model.{code(message, 'fit_dr(')}", model=model)
     assert "more than chance" in " ".join(str(efficient.summary()).split())
     lower, upper = efficient.conf_int().loc["z"]
     assert not lower < 0.5 < upper

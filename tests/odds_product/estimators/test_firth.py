@@ -56,5 +56,5 @@ def test_sparse_samples_have_finite_estimates():
 
 def test_its_bootstrap_warns_that_an_empty_cell_never_varies():
     result = relrisk.BinaryOP.from_formula("y ~ z", two_by_two((0, 20), (5, 20))).fit_firth()
-    with pytest.warns(UserWarning, match="too short"):
-        assert "too short" in " ".join(result.bootstrap(5, seed=0).summary().notes)
+    with pytest.warns(UserWarning, match="too narrow"):
+        assert "too narrow" in " ".join(result.bootstrap(5, seed=0).summary().notes)

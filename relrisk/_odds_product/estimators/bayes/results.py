@@ -119,7 +119,7 @@ class BayesResults(RiskResults):
 
     def _wald(self, matrix: Array) -> NoReturn:
         raise NotApplicable(
-            "A posterior has no Wald test, so t_test, t_test_pairwise, f_test, wald_test and "
+            "A Bayesian fit has no Wald test, so t_test, t_test_pairwise, f_test, wald_test and "
             "wald_test_terms are not offered. Compute the contrast from .draws."
         )
 

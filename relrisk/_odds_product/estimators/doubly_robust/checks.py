@@ -142,6 +142,6 @@ def effect_notes(
         return ()
     return alarm(
         spec,
-        f"{' '.join(faults)} fit_dr() survives a wrong nuisance model, but not a wrong model of "
-        "the effect, so its estimates may be biased, and so may those of standardize().",
+        f"{' '.join(faults)} fit_dr() is robust to a wrong nuisance model, but not to a wrong "
+        "model of the effect, so its estimates may be biased, and so may those of standardize().",
     )

@@ -34,12 +34,14 @@ _METHODS = {
     "dukes-vansteelandt": "Dukes-Vansteelandt",
 }
 _CENTRED = (
-    "At the reference dose the equations are ill conditioned, a sign that the propensity model is "
-    "wrong. They are set at the mean dose, where they estimate the same effect."
+    "The estimating equations are numerically unstable at the reference dose, which suggests that "
+    "the propensity model is wrong. They were solved at the mean dose instead, where they "
+    "estimate the same effect."
 )
 _NORMAL = (
-    "If the nuisance model is wrong, this estimate needs a dose that is normal about its "
-    'propensity model, well inside its bounds. fit_dr("simple") needs only the dose\'s mean.'
+    "If the nuisance model is wrong, this estimate is valid only if the dose is normally "
+    'distributed given the covariates, and lies well inside its bounds. fit_dr("simple") needs '
+    "only a right model of the dose's mean."
 )
 _FALSE_ALARMS = 0.001  # the chance, in large samples, that two consistent estimates seem to differ
 
@@ -90,9 +92,9 @@ def solve_dr(
         bread,
     )
     unsolved = (
-        "The estimating equations have no root that could be found, as when a level has "
-        "few events or the propensity model is far from right. Revise the models, or try "
-        "another method."
+        "The estimating equations have no solution that could be found, as when a level has few "
+        "events or the propensity model is far from right. Simplify the effect or the propensity "
+        "formula, or try another method=."
     )
     notes = (
         diagnose(estimate, to_named, names, len(names), "Use fit_firth().")
@@ -139,7 +141,7 @@ def _outcome_notes(sample: Sample, found: Solution) -> list[str]:
     if found.outcome is None or found.outcome.boundary is None:
         return []
     diverging = found.outcome.boundary.diverges(sample.basis.to_named)
-    usable = " The effect estimates and their errors remain usable."
+    usable = " The effect estimates and their standard errors remain usable."
     return [
         "The outcome model behind this fit has no finite maximum: it diverges in "
         f"{listing(np.array(sample.names)[diverging].tolist())}, as when a stratum has "
@@ -167,9 +169,9 @@ def _disagreement(
         return ()
     note = (
         "The efficient and the simple estimates differ by more than chance, a sign that the "
-        f"nuisance model is wrong and that {spec.treatment.name!r} is not normal about its "
-        'propensity model. Revise the nuisance, or use fit_dr("simple"), which needs only the '
-        "dose's mean."
+        f"nuisance model is wrong and that {spec.treatment.name!r} is not normally distributed "
+        'given the covariates. Revise the nuisance formula, or use fit_dr("simple"), which needs '
+        "only a right model of the dose's mean."
     )
     warn(note)
     return (note,)

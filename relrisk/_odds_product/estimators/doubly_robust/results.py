@@ -69,8 +69,8 @@ class DoublyRobustResults(CheckedResults):
             return Transported(**vars(quantity))
         if not quantity.is_linear:
             raise NotApplicable(
-                f"A doubly robust fit estimates the effect alone, so it has no {scale} for a row "
-                "on another scale. Use standardize(), or the result of fit()."
+                "A doubly robust fit estimates the effect alone, and no risks, so it cannot give "
+                f"a {scale} at given covariates. Use standardize(), or the result of fit()."
             )
         return quantity
 

@@ -180,7 +180,8 @@ def _positivity(overlap: Overlap, setting: Setting, name: str, arms: pd.Index) -
         bounded = overlap.n_bounded[setting.family.baseline if setting.treated else slice(None)]
         notes.append(
             f"The propensities of {np.sum(bounded):,.0f} people were raised to min_propensity = "
-            f"{setting.floor:g}. The estimate leans on the outcome model for people like them."
+            f"{setting.floor:g}. For people like them, the estimate depends mostly on the outcome "
+            "model."
         )
     rare = np.flatnonzero(overlap.rare[:, 0])[:3]
     if not len(rare):

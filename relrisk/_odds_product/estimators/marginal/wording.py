@@ -49,8 +49,8 @@ def overlap_grid(overlap: pd.DataFrame) -> Grid:
 def unsolved(solved: bool, perfect: bool) -> list[str]:
     if not solved:
         return [
-            "The fit did not converge, so its estimates and errors are unreliable. Use fewer "
-            "terms in nuisance= and propensity=."
+            "The fit did not converge, so its estimates and standard errors are unreliable. Use "
+            "fewer terms in nuisance= and propensity=."
         ]
     return [
         "The outcome model predicts every outcome at some level of the treatment exactly, as "

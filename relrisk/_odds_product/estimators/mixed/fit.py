@@ -44,14 +44,14 @@ def fit_mixed(
     codes, labels = sample.selection.groups(groups, "groups")
     if len(labels) < LEAST_STUDIES:
         raise ValueError(
-            f"{labels.name!r} has {len(labels)} of the {LEAST_STUDIES} or more studies that it "
-            "takes to estimate a variance between them. Use fit(), with the study as a term."
+            f"It takes at least {LEAST_STUDIES} studies to estimate a variance between them, and "
+            f"{labels.name!r} has {len(labels)}. Use fit(), with the study as a term."
         )
     covariance = Covariance("nonrobust", Clusters(codes), description="nonrobust (observed)")
     if cov_type == "jackknife":
         covariance = _by_study(sample, codes, {"groups": groups, **(cov_kwds or {})})
     elif cov_kwds:
-        raise ValueError('cov_kwds goes with cov_type="jackknife".')
+        raise ValueError('fit_mixed takes cov_kwds only with cov_type="jackknife". Leave it out.')
     elif use_t:
         covariance = replace(covariance, df=len(labels) - 1)
     centres = _study_means(sample, codes, random)
