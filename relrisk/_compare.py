@@ -34,13 +34,14 @@ _FIT_COLUMNS = ["scale", "converged", "llf", "aic", "max_risk", "risks_above_1"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Summarized):
-    """Fits of the same effect columns to the same rows. It prints both its tables in full.
+    """An odds-product fit beside three GLMs of the same rows, as `compare` returns it.
 
     Attributes
     ----------
     coefficients : DataFrame
-        A row for each effect coefficient; for each model, its ``estimate`` and ``std_err`` on the
-        link scale.
+        A row for each coefficient of the effect, with each model's ``estimate`` and ``std_err``.
+        They are log risk ratios, or log odds ratios for logistic regression. An odds-product fit
+        with ``rd=`` has arctanh risk differences.
     fits : DataFrame
         A row for each model: the ``scale`` of its coefficients, whether it ``converged``, its
         Bernoulli log-likelihood ``llf`` and ``aic``, its largest fitted risk ``max_risk``, and
@@ -57,7 +58,13 @@ class Comparison(Summarized):
     _notes: tuple[str, ...] = field(default=())
 
     def summary(self) -> Summary:
-        """Both tables, and notes on how to read them."""
+        """A printable summary of both tables, with notes on how to read them.
+
+        Examples
+        --------
+        >>> "Effect coefficients" in relrisk.compare(titanic_fit).summary().as_text()
+        True
+        """
         body = [
             [name, *(f"{number(b)} ({number(se)})" for b, se in line.reshape(-1, 2))]
             for name, line in zip(
@@ -81,17 +88,17 @@ class Peer:
 
 
 def compare(result: Results) -> Comparison:
-    """Poisson, logistic and log-binomial regression beside an odds-product fit.
+    """Compare an odds-product fit with Poisson, logistic and log-binomial regression.
 
-    Each is fitted as ``sm.GLM`` fits it, on the same rows and weights, with our effect columns and
-    the `nuisance` terms. Their errors are sandwich ones, with the fit's clusters or sampling
-    design. One that fails to converge is a row in the table, not an exception.
+    Each is fitted as ``sm.GLM`` fits it, to the same rows and weights, with the terms of the effect
+    and of ``nuisance``. They have robust (sandwich) standard errors, which use the fit's clusters
+    or sampling design. A GLM that fails to converge is marked so in the table, and raises no error.
 
     Parameters
     ----------
     result : result
-        A fit of one of the four odds-product models. Of a combined one, the GLMs get the cohort
-        rows alone.
+        A fit of `BinaryOP`, `GOP`, `MonotoneOP`, `SplineOP` or `CombinedCohortCaseControl`. For the
+        last, the GLMs use the cohort rows alone.
 
     Returns
     -------

@@ -22,16 +22,22 @@ _METHODS = ("horvitz-thompson", "sen-yates-grundy", "with-replacement")
 @record("total")
 @dataclass(frozen=True, eq=False, repr=False)
 class Total(Summarized):
-    """What `horvitz_thompson` returns.
+    """The estimated total of a population, as `horvitz_thompson` returns it.
 
     Attributes
     ----------
     estimate, variance, std_err : float
-        The total. An unbiased variance can be negative; `std_err` is then NaN.
+        The total, its variance and its standard error. An unbiased estimate of a variance can be
+        negative, and `std_err` is then NaN.
     method : str
         The kind of variance.
     nobs : int
         The number of sampled units.
+
+    Examples
+    --------
+    >>> relrisk.horvitz_thompson([10, 20], [0.5, 0.4]).estimate
+    70.0
     """
 
     estimate: float
@@ -44,18 +50,37 @@ class Total(Summarized):
         return self.variance**0.5 if self.variance >= 0 else np.nan
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The total, with a normal interval at level 1 − alpha."""
+        """The total in a table, with its confidence interval: 95% at the default `alpha`.
+
+        Examples
+        --------
+        >>> total = relrisk.horvitz_thompson([10, 20], [0.5, 0.4])
+        >>> total.summary_frame()["std_err"].round(1).tolist()
+        [30.0]
+        """
         found = Normal(np.array([self.estimate]), np.array([self.std_err]))
         return effect_table(found, ["total"], "linear", alpha, contrast=False)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The same, with the size of the sample and the kind of variance."""
+        """A printable summary, which also has the size of the sample and the kind of variance.
+
+        Examples
+        --------
+        >>> print(relrisk.horvitz_thompson([10, 20], [0.5, 0.4]).summary())
+        Horvitz-Thompson...
+        """
         facts = [("Sampled units", f"{self.nobs:,}"), ("Variance", self.method)]
         table = frame_grid(f"{100 * (1 - alpha):g}% interval", self.summary_frame(alpha))
         return Summary([facts_grid("Horvitz-Thompson estimator", facts), table])
 
     def save(self, path: File, remove_data: bool = False) -> None:
-        """Write a file that `relrisk.load` opens. It never holds the rows."""
+        """Write a file that `relrisk.load` opens. It never holds the rows.
+
+        Examples
+        --------
+        >>> import io
+        >>> relrisk.horvitz_thompson([10, 20], [0.5, 0.4]).save(io.BytesIO())
+        """
         storage.save(self, path)
 
 
@@ -67,7 +92,9 @@ def horvitz_thompson(
     method: str | None = None,
     data: TableLike | None = None,
 ) -> Total:
-    """A population's total, Σ yᵢ/πᵢ, from a sample drawn with known probabilities.
+    """Estimate a population's total from a sample that was drawn with known probabilities.
+
+    Each value yᵢ is divided by its probability πᵢ of being sampled, and the total is Σ yᵢ/πᵢ.
 
     Parameters
     ----------
@@ -79,9 +106,10 @@ def horvitz_thompson(
         Each pair's probability πᵢₖ of being in the sample. The diagonal is πᵢ, 0 or NaN. A
         DataFrame is matched by its labels to those of `values`, if that has any.
     method : {"horvitz-thompson", "sen-yates-grundy", "with-replacement"}, optional
-        The variance: by default the first with `joint`, and the last without. The first is
-        unbiased wherever every pair can be drawn. The second is too if the sample's size is
-        fixed, and is steadier. The last needs no `joint`, and is too large when much of the
+        How the variance is estimated. The default is ``"horvitz-thompson"`` if `joint` is given,
+        which is unbiased as long as every pair of units could be sampled together.
+        ``"sen-yates-grundy"`` is unbiased if the size of the sample is fixed, and is more stable.
+        ``"with-replacement"``, the default without `joint`, is too large when much of the
         population is sampled.
     data : table, optional
         Where `values` and `probabilities` are found, if they are column names.

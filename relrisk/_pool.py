@@ -27,14 +27,15 @@ def pool(
     Parameters
     ----------
     results : list
-        For each imputed table: a fit of the same model, a table of effects, or the result of
-        `standardize`.
+        One item for each imputed table. They may be fits of the same model, tables of effects, or
+        results of `standardize`.
     alpha : float
-        One less the level of a table's intervals.
+        Significance level for pooled tables. The default, 0.05, gives 95% confidence intervals.
     df_complete : float, optional
-        The degrees of freedom had nothing been missing. By default they are those of the fits' or
-        tables' own t intervals. For fits with normal intervals they are the design's (such as one
-        fewer than the clusters) or else the residual ones, and for such tables they are infinite.
+        The degrees of freedom that the analysis would have if nothing were missing. By default they
+        are those of the fits' or tables' own t intervals. For fits with normal intervals, they are
+        those of the design (such as the number of clusters minus one) or else the residual ones.
+        For tables with normal intervals, they are infinite.
     scale : {"ratio", "risk", "difference", "linear"}, optional
         What a table holds, if it does not come straight from relrisk. Rows that are named for
         their measure, as those of `mantel_haenszel` are, are each pooled on their own scale.
@@ -42,7 +43,7 @@ def pool(
     Returns
     -------
     PooledResults, DataFrame or Standardized
-        Of the kind that was given.
+        Pooled fits, a pooled table or pooled standardized effects, to match what was given.
 
     Examples
     --------

@@ -31,9 +31,14 @@ _SCALES = {
 
 @record("msm")
 class MSM(Model):
-    """A model of the risk if everyone followed each regime of treatments.
+    """A marginal structural model, for a treatment that can change over time.
 
-    Make one with `from_formula`, from a table that has one row for each person.
+    A regime is one sequence of treatments, such as "treated at both visits". The model describes
+    the risk if everyone followed each regime. It is fitted by inverse probability weighting, which
+    can adjust for a confounder that earlier treatment affects.
+
+    Make one with `from_formula`, from a table that has one row for each person and a column for the
+    treatment at each time.
 
     Examples
     --------
@@ -72,36 +77,41 @@ class MSM(Model):
         followup: Followup | None = None,
         observed: str | None = None,
     ) -> "MSM":
-        """Make the model from formulas. A formula is code, as it is in patsy.
+        """Make the model from formulas and a table.
+
+        As in statsmodels, a formula is run as Python code, so use only formulas that you trust.
 
         Parameters
         ----------
         formula : str
-            The risk under a regime, such as ``"y ~ x0*x1"`` or ``"y ~ I(x0 + x1)"``. It may have
-            baseline covariates.
+            How the risk depends on the treatments. With treatments ``x0`` and ``x1``, ``"y ~
+            x0*x1"`` gives each regime its own risk, and ``"y ~ I(x0 + x1)"`` lets only the total
+            matter. It may also have baseline covariates.
         data : table
             One row for each person.
         propensity : str, list or mapping by treatment
-            For each treatment in the order of time, a (multinomial) logit formula such as
-            ``"x1 ~ x0*l1"``, which is fitted with the sampling weights; or probabilities from
-            outside, which are taken as known. Those are a column name, a Series or an array with
-            the probability of the second level; with more levels, a column for each.
+            A model for each treatment, in order of time. Usually each is a formula for a logistic
+            (or multinomial) regression on the earlier treatments and the confounders, such as ``"x1
+            ~ x0*l1"``, which is fitted with the sampling weights. It may also be probabilities that
+            you computed yourself, which are treated as known: a column name, a Series or an array
+            with the probability of the second level, or with more levels, a column for each.
         link : {"log", "identity", "logit"}
-            The scale on which the risk is linear.
+            Whether the coefficients are log risk ratios, risk differences or log odds ratios.
         stabilize : bool
-            Whether to multiply each weight by the probability of the treatments given the
-            earlier ones and the baseline covariates, as main effects.
+            Whether to use stabilized weights. Their numerator is the probability of each treatment
+            given the earlier ones and the formula's baseline covariates, as main effects.
         truncate : float or (float, float), optional
-            The quantiles at which to cut the weights: 0.01 is (0.01, 0.99). The variance takes
-            the cut points as fixed.
+            The quantiles at which to cap the weights. 0.01 is short for (0.01, 0.99). The standard
+            errors treat the caps as fixed.
         normalize : bool
-            Whether a regime's risk is divided by its own total weight. False is the
-            Horvitz-Thompson form, which divides by the size of the population.
+            Whether a regime's weighted events are divided by its own total weight (the Hájek form).
+            False divides them by the size of the population (the Horvitz-Thompson form).
         sampling : CaseControlSample or Survey, optional
-            A sampling design, which supplies the sampling weights and their variance.
+            A sampling design, which supplies the sampling weights and decides the standard errors.
         event, weights, freq_weights, subset, missing, followup, observed
-            As in `GOP.from_formula`. Each regime has its own curve of censoring, unless there are
-            over 10, and a row needs all its treatments, even if it was censored before the last.
+            As in `GOP.from_formula`. With `followup`, censoring is estimated separately for each
+            regime, unless there are over 10. A row needs a value for every treatment, even if the
+            person was censored before the last.
 
         Returns
         -------
@@ -129,7 +139,9 @@ class MSM(Model):
         use_t: bool | None = None,
         start_params: object = None,
     ) -> MSMResults:
-        """Solve the weighted equations. The covariance stacks them with the propensities'.
+        """Fit the model by inverse probability weighting.
+
+        The standard errors allow for the estimation of the propensities.
 
         Parameters
         ----------
@@ -140,7 +152,7 @@ class MSM(Model):
         use_t : bool, optional
             As in `GOP.fit`.
         start_params
-            Accepted as in statsmodels, whose ``MICE`` passes it. The fit needs no start.
+            Accepted because statsmodels' ``MICE`` passes it, but not used.
 
         Returns
         -------

@@ -37,7 +37,12 @@ class MSMResults(Results):
     weights : Series
         Each row's inverse probability weight, without its sampling weight.
     effective_sample_size : float
-        How many equally weighted people would tell as much (Kish 1965).
+        The number of equally weighted people who would give the same precision (Kish 1965).
+
+    Examples
+    --------
+    >>> round(msm_fit.effective_sample_size)
+    1183
     """
 
     _sample: MSMSample
@@ -53,21 +58,22 @@ class MSMResults(Results):
         reference: Label = None,
         alpha: float = 0.05,
     ) -> Standardized:
-        """The risk if everyone followed each regime, and its contrasts with the reference.
+        """The risk if everyone followed each regime, and their ratios and differences.
 
         Parameters
         ----------
         regimes : list of tuple, optional
-            Each has a level for each treatment. By default all of them, up to 4,096.
+            The regimes to show, each with a level for each treatment, such as ``[(0, 0), (1, 1)]``.
+            By default all are shown, up to 4,096.
         reference : tuple, optional
-            By default the first regime.
+            The regime that the others are compared with. By default it is the first.
         alpha : float
-            One less the level of the intervals.
+            Significance level. The default, 0.05, gives 95% confidence intervals.
 
         Returns
         -------
         Standardized
-            Indexed by regime. One that the rows cannot tell is NaN.
+            Its tables are indexed by regime. A risk that the data cannot estimate is NaN.
 
         Examples
         --------
@@ -117,7 +123,9 @@ class MSMResults(Results):
     def balance(self, covariates: Chosen = None) -> pd.DataFrame:
         """Standardized mean differences between treatment levels, before and after weighting.
 
-        Each period is weighted up to itself, with no stabilizing numerator.
+        For each treatment, the weights are those of that treatment and the earlier ones, without
+        stabilization. A difference that stays above about 0.1 after weighting suggests that the
+        propensity model needs another term.
 
         Parameters
         ----------

@@ -70,17 +70,20 @@ class Hypotheses:
     def t_test(
         self, r_matrix: Hypothesis, cov_p: None = None, use_t: bool | None = None
     ) -> Contrasts:
-        """Test each of some linear hypotheses.
+        """Test linear hypotheses about the coefficients, each one separately.
 
         Parameters
         ----------
         r_matrix : str, array or tuple
-            Hypotheses in the names of the coefficients; a matrix R, for R b = 0; or (R, q).
+            Hypotheses written with the names of the coefficients, such as ``"a = b"``. As in
+            statsmodels, it may also be a matrix R, to test R b = 0, or a pair (R, q), to test R b =
+            q.
         cov_p
             Not offered: the fit's own covariance is used.
         use_t : bool, optional
-            False for the normal distribution. True for t, on the fit's own degrees of freedom or
-            else its residual ones. By default, the fit's own choice.
+            Pass False for the normal distribution, or True for the t distribution. That has the
+            fit's own degrees of freedom if it has any, and otherwise the residual ones. The default
+            follows the fit.
 
         Returns
         -------
@@ -109,7 +112,7 @@ class Hypotheses:
         use_f: bool | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """Test some linear hypotheses together.
+        """Test several linear hypotheses about the coefficients jointly.
 
         Parameters
         ----------
@@ -146,7 +149,13 @@ class Hypotheses:
         )
 
     def f_test(self, r_matrix: Hypothesis) -> ContrastResults:
-        """`wald_test`, with its statistic as F."""
+        """The same as `wald_test`, with an F statistic in place of chi-squared.
+
+        Examples
+        --------
+        >>> round(titanic_fit.f_test("class[T.2nd] = 0, class[T.3rd] = 0").statistic, 1)
+        34.2
+        """
         return self.wald_test(r_matrix, use_f=True)
 
     def wald_test_terms(
@@ -156,7 +165,7 @@ class Hypotheses:
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """Test the coefficients of each term together, in every block.
+        """Test each term of the formulas, by a joint Wald test of all its coefficients.
 
         Parameters
         ----------
@@ -203,10 +212,10 @@ class Hypotheses:
         alpha: float = 0.05,
         factor_labels: Sequence[Label] | None = None,
     ) -> MultiCompResult:
-        """Compare every pair of levels of a categorical term, with p-values for multiple tests.
+        """Compare every pair of levels of a categorical term, correcting for multiple tests.
 
-        The contrasts are of coefficients, so those of a treatment are log ratios. If the effect
-        has modifiers, they hold where those are 0 or at their reference level.
+        The contrasts are differences of coefficients, so for a treatment they are log ratios. If
+        the effect has modifiers, they apply where those are 0 or at their reference level.
 
         Parameters
         ----------

@@ -52,7 +52,7 @@ class Expected:
         raise NotApplicable(f"get_margeff is not offered. {remedy}")
 
     def initialize(self, *args: object, **kwargs: object) -> NoReturn:
-        """Not offered."""
+        """Not offered, because a result's coefficients cannot be replaced."""
         raise NotApplicable(
             "initialize is not offered, since a result's coefficients cannot be replaced. For "
             "risks at other coefficients, use model.predict(params)."

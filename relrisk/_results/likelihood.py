@@ -14,17 +14,22 @@ from relrisk._typing import Array
 
 
 class LikelihoodResults(Results):
-    """A maximum likelihood fit.
+    """What every maximum likelihood fit has: its log-likelihood, and tests based on it.
 
     Attributes
     ----------
     llf, llnull : float
-        The log-likelihood, and its maximum with no treatment effect.
+        The log-likelihood of the fit, and that of the same model with no treatment effect.
     llr, llr_pvalue : float
-        The likelihood-ratio test of no treatment effect: twice the gap between those two, and its
-        chi-squared tail on as many degrees of freedom as the effect has coefficients.
+        The likelihood-ratio test of no treatment effect. ``llr`` is 2 × (llf − llnull), and is
+        compared with chi-squared on as many degrees of freedom as the effect has coefficients.
     aic, bic : float
-        Information criteria; NaN with sampling weights.
+        The Akaike and Bayesian information criteria. They are NaN with sampling weights.
+
+    Examples
+    --------
+    >>> round(titanic_fit.llr, 1), round(titanic_fit.aic, 1)
+    (155.4, 946.0)
     """
 
     @property
@@ -57,7 +62,7 @@ class LikelihoodResults(Results):
         return self._criterion(np.log(self.nobs))
 
     def compare_lr_test(self, restricted: Results) -> tuple[float, float, int]:
-        """The likelihood-ratio test against a model that this one contains.
+        """The likelihood-ratio test against a smaller model that is nested in this one.
 
         Parameters
         ----------
@@ -67,7 +72,8 @@ class LikelihoodResults(Results):
         Returns
         -------
         statistic, pvalue, df
-            Twice the gain in log-likelihood, its chi-squared tail, and its degrees of freedom.
+            The chi-squared statistic, which is twice the gain in log-likelihood, with its p-value
+            and its degrees of freedom.
 
         Examples
         --------

@@ -33,9 +33,10 @@ class OverTime(Standardized):
         Indexed by horizon, then by level, and then by subgroup. Each interval is for its own
         horizon alone.
     at_risk : DataFrame
-        By horizon and level: the people who were still ``at_risk`` when it came, the ``events``
-        and ``competing`` events up to and including it, and the people ``censored`` before it.
-        They are not weighted, and not divided by subgroup.
+        The numbers at risk, by horizon and level. ``at_risk`` counts the people who were still
+        being followed at the horizon, ``events`` and ``competing`` the events up to and including
+        it, and ``censored`` the people who were censored before it. They are not weighted, and not
+        divided by subgroup.
 
     Examples
     --------
@@ -46,7 +47,13 @@ class OverTime(Standardized):
     at_risk: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def summary(self) -> Summary:
-        """The three tables, and the numbers at risk."""
+        """A printable summary of the risks, ratios, differences and numbers at risk.
+
+        Examples
+        --------
+        >>> "Numbers at risk" in followup_fit.over_time([365, 1825]).summary().as_text()
+        True
+        """
         plain = super().summary()
         return Summary([*plain.tables, frame_grid("Numbers at risk", self.at_risk)], plain.notes)
 

@@ -37,12 +37,20 @@ def _degrees_of_freedom(
 
 @record("pooled results")
 class PooledResults(Results):
-    """Fits to several imputed tables as one, with t intervals and tests.
+    """Fits to several imputed tables, combined by Rubin's rules. `relrisk.pool` makes it.
+
+    Its confidence intervals and tests use the t distribution.
 
     Attributes
     ----------
     df, fmi : Series
         Each coefficient's degrees of freedom, and its fraction of missing information.
+
+    Examples
+    --------
+    >>> pooled = relrisk.pool([titanic_fit, titanic_fit])
+    >>> pooled.params.head(2).round(2).to_dict()
+    {'class[T.2nd]': 1.38, 'class[T.3rd]': 3.01}
     """
 
     _in_place_of_check = "Check the fit of each imputed table before you pool them."
@@ -60,7 +68,10 @@ class PooledResults(Results):
         doses: Chosen = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Each fit's `relative_risks`, pooled. Medians are those of the first imputed table.
+        """The conditional risk ratios of the fits, pooled.
+
+        The arguments are those of `RiskResults.relative_risks`. A numeric covariate that ``at``
+        leaves out takes its median in the first imputed table.
 
         Examples
         --------
@@ -77,11 +88,19 @@ class PooledResults(Results):
         doses: Chosen = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Each fit's `risk_differences`, pooled, as in `relative_risks`."""
+        """The conditional risk differences of the fits, pooled as in `relative_risks`.
+
+        Examples
+        --------
+        >>> relrisk.pool([titanic_fit, titanic_fit]).risk_differences().shape
+        (4, 5)
+        """
         return self._conditional("risk_differences", at, chosen(levels, doses), alpha)
 
     def standardize(self, *args: Any, alpha: float = 0.05, **kwargs: Any) -> Standardized:
-        """Each fit's `standardize`, pooled.
+        """The marginal risks, ratios and differences of the fits, pooled.
+
+        The arguments are those of each fit's own ``standardize``.
 
         Examples
         --------
@@ -102,7 +121,10 @@ class PooledResults(Results):
     def over_time(
         self, horizons: Horizon | Iterable[Horizon], *, alpha: float = 0.05, **options: Any
     ) -> OverTime:
-        """Each fit's `over_time`, pooled. The numbers at risk are their means.
+        """The marginal effects of the fits at several horizons, pooled.
+
+        The arguments are those of `Results.over_time`. The numbers at risk are averaged over the
+        imputed tables.
 
         Examples
         --------

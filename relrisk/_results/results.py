@@ -59,23 +59,36 @@ class Fit:
 
 
 class Results(Hypotheses, Expected, LikelihoodModelResults):
-    """Estimates, with statsmodels' interface.
+    """What the result of every fit has: coefficients, tests and a summary, as in statsmodels.
 
     Attributes
     ----------
     params, bse, tvalues, pvalues : Series
-        By coefficient. The last three are NaN for one that diverges or is pinned.
+        The coefficients, with their standard errors, test statistics and p-values. The last three
+        are NaN for a coefficient that is infinite or stuck, which the fit warns of.
     df : Series
         Each coefficient's degrees of freedom. They are infinite where intervals and p-values use
         the normal distribution.
     use_t : bool
-        Whether they use the t distribution instead.
+        Whether intervals and p-values use the t distribution and not the normal.
     nobs : float
         The number of people.
     cov_type : str
-        The kind of covariance.
+        How the standard errors were found.
     mle_retvals : dict
         Whether the fit ``"converged"``, and in how many ``"iterations"``.
+    converged : bool
+        Whether the fit found a finite solution.
+    df_model, df_resid : int or float
+        The number of coefficients without an intercept, and the number of people minus the number
+        of coefficients.
+
+    Examples
+    --------
+    >>> titanic_fit.params.head(2).round(2).to_dict()
+    {'class[T.2nd]': 1.38, 'class[T.3rd]': 3.01}
+    >>> titanic_fit.nobs, titanic_fit.converged
+    (1046, True)
     """
 
     scale = 1.0
@@ -176,19 +189,20 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
     def cov_params(
         self, r_matrix: ArrayLike | None = None, column: Column | None = None
     ) -> pd.DataFrame | Array:
-        """The covariance of the coefficients.
+        """The covariance matrix of the coefficients.
 
         Parameters
         ----------
         r_matrix : array_like, optional
-            Linear combinations of them, a row each, to give the covariance of instead.
+            A matrix with a linear combination of the coefficients in each row. The covariance of
+            those combinations is then returned.
         column : list, optional
-            The names or places of the coefficients that are wanted.
+            The names or positions of the coefficients that you want.
 
         Returns
         -------
         DataFrame, or ndarray with `r_matrix`
-            NaN for a coefficient that diverges or is pinned.
+            It is NaN for a coefficient that is infinite or stuck.
 
         Examples
         --------
@@ -205,16 +219,17 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
         return frame.loc[names, names]
 
     def conf_int(self, alpha: float = 0.05, *, method: str | None = None) -> pd.DataFrame:
-        """Intervals for the coefficients.
+        """Confidence intervals for the coefficients.
 
         Parameters
         ----------
         alpha : float
-            One less the level.
+            Significance level. The default, 0.05, gives 95% confidence intervals.
         method : {"wald", "profile"}, optional
-            By default Wald's, or percentiles after `bootstrap` or `fit_bayes`. ``"profile"``
-            gives the likelihood-ratio limits of a maximum likelihood fit, which are infinite
-            where the data set no limit.
+            By default they are Wald intervals, or percentile intervals after `bootstrap` or
+            `fit_bayes`. ``"profile"`` gives the likelihood-ratio limits of a maximum likelihood
+            fit, which still exist when a group has no events. A limit is infinite where the data
+            set none.
 
         Returns
         -------
@@ -269,7 +284,7 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
         alpha : float
             Significance level. The default, 0.05, gives 95% confidence intervals.
         **options
-            Any others of this result's ``standardize``, such as ``by`` or ``levels``.
+            Other arguments of this result's ``standardize``, such as ``by`` or ``levels``.
 
         Returns
         -------
@@ -298,26 +313,29 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
         *,
         strata: PerRow | None = None,
     ) -> R:
-        """The same fit, with errors and percentile intervals from the bootstrap.
+        """The same fit, with standard errors and percentile intervals from the bootstrap.
 
-        Rows are resampled as they were sampled: by cluster, by design, within cases and controls.
+        Rows are resampled in the way that they were sampled: as whole clusters if the fit has
+        clusters, by the design of a survey, and separately for cases and controls in a case-control
+        study.
 
         Parameters
         ----------
         n_reps : int
             The number of resamples.
         seed : int or Generator, optional
-            The answer for a seed is the same at any `n_jobs`.
+            Makes the resamples repeatable. A seed gives the same answer at any `n_jobs`.
         n_jobs : int, optional
-            The number of joblib workers.
+            The number of parallel workers, as in joblib.
         strata : str, Series or array, optional
-            Groups of a fixed size, such as studies, to resample within.
+            Groups whose size was fixed by design, such as studies. Each is resampled separately.
 
         Returns
         -------
         result
-            Of this class. Its `conf_int` and its tables of effects give percentile intervals,
-            `draws` holds the replicates, and `n_failed` counts those that had no estimate.
+            A result of the same class. Its `conf_int` and its tables of effects give percentile
+            intervals, `draws` holds the replicates, and `n_failed` counts those that had no
+            estimate.
 
         Examples
         --------
@@ -376,7 +394,7 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
 
     @property
     def n_failed(self) -> int:
-        """How many replicates had no estimate: of the bootstrap, the jackknife or a survey."""
+        """The number of bootstrap, jackknife or survey replicates that gave no estimate."""
         if self._fit.estimate.scales is not None:
             return self._fit.estimate.n_failed
         if self._replicates is None:
@@ -392,16 +410,16 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
         title: str | None = None,
         alpha: float = 0.05,
     ) -> Summary:
-        """The fit in tables, effects first.
+        """A printable summary of the fit: the effects, the other coefficients, and any warnings.
 
         Parameters
         ----------
         yname, xname : optional
-            Other names for the outcome, and for the coefficients.
+            Names to show for the outcome, and for the coefficients.
         title : str, optional
-            Another title.
+            A title to show in place of the model's name.
         alpha : float
-            One less the level of the intervals.
+            Significance level. The default, 0.05, gives 95% confidence intervals.
 
         Returns
         -------
@@ -433,7 +451,13 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
         title: str | None = None,
         alpha: float = 0.05,
     ) -> FrameSummary:
-        """`summary`, with its facts and its coefficients as DataFrames in ``tables``."""
+        """The same as `summary`, but its ``tables`` are DataFrames, as in statsmodels.
+
+        Examples
+        --------
+        >>> titanic_fit.summary2().tables[1].shape
+        (9, 6)
+        """
         frames = [pd.DataFrame(self._facts()), self._coefficients(alpha, xname)]
         return FrameSummary(self.summary(yname, xname, title, alpha), frames)
 
@@ -443,9 +467,10 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
         Parameters
         ----------
         path : str, path or binary file
-            If the write fails, an earlier file is left as it was.
+            Where to write. If writing fails, a file that was already there is left as it was.
         remove_data : bool
-            Whether to leave out the rows. The result still summarizes, tests and predicts.
+            Pass True to leave the rows of your data out of the file, as when you share it. The
+            loaded result can still print its summary, test hypotheses and predict for new rows.
 
         Examples
         --------
@@ -456,11 +481,30 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
 
     @classmethod
     def load(cls, path: File) -> "Results":
-        """`relrisk.load`."""
+        """Open a saved result. This is the same as `relrisk.load`.
+
+        Examples
+        --------
+        >>> import io
+        >>> file = io.BytesIO()
+        >>> titanic_fit.save(file)
+        >>> relrisk.results.Results.load(file).nobs
+        1046
+        """
         return storage.load(path)
 
     def remove_data(self) -> None:
-        """Drop the rows from this result, though not from the model that gave it."""
+        """Drop the rows of data from this result. The model that gave it keeps its own.
+
+        The result can still print its summary, test hypotheses and predict for new rows.
+
+        Examples
+        --------
+        >>> result = relrisk.BinaryOP.from_formula("died ~ sex", titanic).fit()
+        >>> result.remove_data()
+        >>> result.predict({"sex": ["male"]}).round(2).tolist()
+        [0.81]
+        """
         self.__dict__ = vars(self._stripped(True))
 
     @property

@@ -20,14 +20,15 @@ _IMPOSSIBLE = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Standardized(Summarized):
-    """The risks if everyone had each treatment, and their contrasts with the reference.
+    """The risks if everyone had each treatment, and their ratios and differences.
 
     Attributes
     ----------
     risks, ratios, differences : DataFrame
-        Indexed by level, and then by subgroup. The contrasts leave out the reference level.
+        Tables of estimates and confidence intervals, indexed by level and then by subgroup. The
+        ratios and differences are against the reference level.
     notes : tuple of str
-        What a reader of the tables must know. The summary prints them.
+        Cautions about the tables, which the summary prints.
 
     Examples
     --------
@@ -45,7 +46,13 @@ class Standardized(Summarized):
         return cast(tuple[str, ...], about(self.risks).get("notes", ()))
 
     def summary(self) -> Summary:
-        """The three tables."""
+        """A printable summary of the risks, the ratios and the differences.
+
+        Examples
+        --------
+        >>> "Risk ratios" in titanic_fit.standardize().summary().as_text()
+        True
+        """
         titles = "Standardized risks", "Risk ratios (std_err of the log)", "Risk differences"
         grids = list(map(frame_grid, titles, (self.risks, self.ratios, self.differences)))
         impossible = is_impossible(self.risks["estimate"].to_numpy()).any()

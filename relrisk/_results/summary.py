@@ -173,6 +173,25 @@ def _as_grid(table: SimpleTable) -> Grid:
 
 
 class Summary(summary.Summary):
+    """The tables and notes that a result's ``summary()`` returns.
+
+    It prints as text, and shows as HTML in a notebook. As in statsmodels, ``as_text()``,
+    ``as_html()``, ``as_latex()`` and ``as_csv()`` return it as a string.
+
+    Attributes
+    ----------
+    tables : list of SimpleTable
+        The tables, in the order in which they print.
+    notes : list of str
+        The notes under the tables, which include the fit's warnings.
+
+    Examples
+    --------
+    >>> print(titanic_fit.summary().as_text())
+    Generalized odds product model
+    ...
+    """
+
     def __init__(self, tables: Sequence[Grid], notes: Sequence[str] = ()) -> None:
         super().__init__()
         self.tables = list(tables)
@@ -187,7 +206,15 @@ class Summary(summary.Summary):
         return [_as_grid(table) for table in self.tables]
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
-        """Add lines after the fit's own notes."""
+        """Add lines of your own after the fit's notes.
+
+        Examples
+        --------
+        >>> summary = titanic_fit.summary()
+        >>> summary.add_extra_txt(["Passengers of unknown age are left out."])
+        >>> summary.notes[-1]
+        'Passengers of unknown age are left out.'
+        """
         self.extra_txt = "\n".join([*self.notes, *([etext] if isinstance(etext, str) else etext)])
 
     def add_table_params(
@@ -198,7 +225,15 @@ class Summary(summary.Summary):
         alpha: float = 0.05,
         use_t: bool = True,
     ) -> None:
-        """Add statsmodels' plain table of a result's coefficients."""
+        """Add statsmodels' plain table of a result's coefficients.
+
+        Examples
+        --------
+        >>> summary = titanic_fit.summary()
+        >>> summary.add_table_params(titanic_fit, use_t=False)
+        >>> "P>|z|" in summary.tables[-1].as_text()
+        True
+        """
         # statsmodels 0.14.0 reads these by position, which a Series does not allow.
         columns = res.params, res.bse, res.tvalues, res.pvalues, res.conf_int(alpha)
         parts = res, *map(np.asarray, columns)

@@ -43,8 +43,8 @@ class Followup:
     >>> result = relrisk.GOP.from_formula(
     ...     "died ~ arm", relrisk.datasets.colon(), followup=relrisk.Followup("days", 2500)
     ... ).fit()
-    >>> result.standardize().risks["estimate"].round(4).tolist()
-    [0.5448, 0.5149, 0.4118]
+    >>> result.standardize().risks["estimate"].round(4).to_dict()
+    {'levamisole': 0.5149, 'levamisole+5FU': 0.4118, 'observation': 0.5448}
     """
 
     time: PerRow

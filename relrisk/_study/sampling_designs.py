@@ -32,12 +32,15 @@ _RANGES = {"cohort_size": (np.inf, "above 0"), "prevalence": (1, "a share betwee
 
 @dataclass(frozen=True, eq=False)
 class CaseControlSample:
-    """All of a cohort's cases, and a simple random sample of its non-cases (Majetic 2021).
+    """A design with all of a cohort's cases, and a random sample of its non-cases as controls.
 
-    For controls drawn from each case's risk set, which is also called a nested case-control
-    study, use `ConditionalLogit`. The table holds the cases and the controls, and no one else.
-    Rows that a model drops, or that `subset` leaves out, stay in the design, as in a domain
-    analysis.
+    Pass it as ``sampling=``. The controls are weighted to stand for all the non-cases, so that
+    risks and risk ratios can be estimated (Majetic 2021). The table holds the cases and the
+    controls, and no one else. Rows that a model drops, or that `subset` leaves out, still count in
+    the design, as in a domain (subpopulation) analysis.
+
+    If the controls were matched to each case from those still at risk, use `ConditionalLogit`
+    instead.
 
     Parameters
     ----------
@@ -48,12 +51,13 @@ class CaseControlSample:
     strata : str, Series or array, optional
         The strata within which controls were drawn.
     population : {"super", "finite"}
-        Whether the cohort stands for a larger population, or is itself the target, so that only
-        the draw of controls is uncertain.
+        ``"super"`` treats the cohort as a sample from a larger population, as is usual. With
+        ``"finite"``, you want the risks in this very cohort, so the only uncertainty is in which
+        controls were drawn.
     cases : {"all", "sampled"}
-        ``"sampled"`` is for a study whose cases are a random sample too. It needs `prevalence`,
-        which is taken as known, and the variance is taken within the cases and within the
-        controls. With `strata` or ``population="finite"`` it needs `cohort_size` as well.
+        Pass ``"sampled"`` if the cases are a random sample too. That needs `prevalence`, which is
+        treated as known, and the standard errors then allow for the sampling of both cases and
+        controls. With `strata` or ``population="finite"``, it needs `cohort_size` as well.
 
     Examples
     --------

@@ -33,12 +33,13 @@ _KINDS = ("JK1", "JKn", "BRR", "Fay", "ACS", "bootstrap")
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """A complex sample: its weights, with its strata and sampling units or its replicate weights.
+    """A complex survey design: weights with strata and sampling units, or replicate weights.
 
-    Confidence intervals and p-values use the t distribution on the design's degrees of freedom,
-    which are the number of sampling units less the number of strata. Joint tests use the adjusted
-    F of Korn and Graubard (1990). Rows that a model drops, that `subset` leaves out, or whose
-    weight is missing or zero stay in the design, as in a domain (subpopulation) analysis.
+    Pass it as ``sampling=``. Confidence intervals and p-values use the t distribution on the
+    design's degrees of freedom, which are the number of sampling units minus the number of strata.
+    Joint tests use the adjusted F of Korn and Graubard (1990). Rows that a model drops, that
+    `subset` leaves out, or whose weight is missing or zero stay in the design, as in a domain
+    (subpopulation) analysis.
 
     Parameters
     ----------
@@ -66,10 +67,11 @@ class Survey:
         each squared deviation is multiplied by (R − 1)/R for ``"JK1"``, 1/R for ``"BRR"``,
         1/(R(1 − rho)²) for ``"Fay"``, 4/R for ``"ACS"`` and 1/(R − 1) for ``"bootstrap"``.
     rho : float, optional
-        Fay's coefficient.
+        Fay's coefficient, for ``kind="Fay"``.
     scale : number or list, optional
-        That multiplier itself, or one for each replicate. ``"JKn"`` needs it: it is (n − 1)/n,
-        for a replicate from a stratum of n units.
+        The multiplier of the squared deviations, if `kind` does not give it, or one multiplier for
+        each replicate. ``"JKn"`` needs it: it is (n − 1)/n for a replicate from a stratum of n
+        units.
     df : float, optional
         The degrees of freedom, if the survey's documentation states them. For replicate weights
         the default is one less than the rank of their matrix, as in R.

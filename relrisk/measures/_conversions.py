@@ -46,14 +46,15 @@ def _checked(name: str, value: Numbers, most: float = np.inf) -> Any:
 
 
 def odds_ratio_to_risk_ratio(odds_ratio: Numbers, baseline_risk: Numbers) -> Any:
-    """The risk ratio that an odds ratio implies at a baseline risk.
+    """Convert an odds ratio to a risk ratio, given the risk of the unexposed.
 
-    It holds within a stratum. With an adjusted odds ratio and a crude risk it is biased.
+    The conversion is exact within a stratum. It is biased if you combine an adjusted odds ratio
+    with a crude risk.
 
     Parameters
     ----------
     odds_ratio : array_like
-        Of the exposed against the unexposed.
+        The odds ratio of the exposed against the unexposed.
     baseline_risk : array_like
         The risk of the unexposed.
 
@@ -72,12 +73,12 @@ def odds_ratio_to_risk_ratio(odds_ratio: Numbers, baseline_risk: Numbers) -> Any
 
 
 def risk_ratio_to_odds_ratio(risk_ratio: Numbers, baseline_risk: Numbers) -> Any:
-    """The odds ratio that a risk ratio implies at a baseline risk.
+    """Convert a risk ratio to an odds ratio, given the risk of the unexposed.
 
     Parameters
     ----------
     risk_ratio : array_like
-        Of the exposed against the unexposed.
+        The risk ratio of the exposed against the unexposed.
     baseline_risk : array_like
         The risk of the unexposed.
 
@@ -124,24 +125,25 @@ def _risk_ratios(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def e_value(risk_ratio: Any, lower: Any = None, upper: Any = None) -> Any:
-    """The E-value of VanderWeele and Ding (2017).
+    """The E-value: how strong unmeasured confounding must be to explain an effect away.
 
-    It is the least risk ratio that an unmeasured confounder would need, with both the treatment
-    and the outcome, to explain the effect away.
+    It is the smallest risk ratio that an unmeasured confounder would need to have with both the
+    treatment and the outcome (VanderWeele and Ding 2017).
 
     Parameters
     ----------
     risk_ratio : array_like or DataFrame
-        Risk ratios, or a table of them with ``estimate``, ``lower`` and ``upper``. Of a table
-        with several measures, such as that of `mantel_haenszel`, the risk ratios are used.
+        Risk ratios, or a table of them with ``estimate``, ``lower`` and ``upper``, such as
+        ``result.ratios`` or ``result.relative_risks()``. If a table has several measures, as that
+        of `mantel_haenszel` does, only its risk ratios are used.
     lower, upper : array_like, optional
         Their confidence limits.
 
     Returns
     -------
     float, ndarray, Series or DataFrame
-        Without limits, the E-value. With them, that of the ``estimate`` and that of the ``limit``
-        nearer to 1, which is 1 if the interval holds 1.
+        Without limits, the E-value. With them, the E-value of the ``estimate``, and that of the
+        confidence ``limit`` nearer to 1. The latter is 1 if the interval includes 1.
 
     Examples
     --------

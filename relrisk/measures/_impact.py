@@ -22,12 +22,13 @@ from relrisk._typing import Array, Chosen, Label, TableLike
 def additive_interaction(
     result: Results, data: TableLike | None = None, *, levels: Chosen = None, alpha: float = 0.05
 ) -> pd.DataFrame:
-    """Whether two treatments together add more risk than each does alone.
+    """Measure whether two treatments together add more risk than the sum of their own effects.
 
-    With RR the standardized risks relative to having neither, ``reri`` is RR₁₁ − RR₁₀ − RR₀₁ + 1,
-    ``attributable_proportion`` is that over RR₁₁, and ``synergy_index`` is
-    (RR₁₁ − 1) / (RR₁₀ + RR₀₁ − 2). The last two are meant for treatments that both raise the
-    risk, so choose the reference to suit.
+    Let RR₁₀, RR₀₁ and RR₁₁ be the marginal risk ratios of the first treatment alone, the second
+    alone, and both, each against having neither. ``reri``, the relative excess risk due to
+    interaction, is RR₁₁ − RR₁₀ − RR₀₁ + 1. ``attributable_proportion`` is that divided by RR₁₁, and
+    ``synergy_index`` is (RR₁₁ − 1) / (RR₁₀ + RR₀₁ − 2). The last two are meant for treatments that
+    both raise the risk, so make the level of lowest risk the reference.
 
     Parameters
     ----------
@@ -38,14 +39,14 @@ def additive_interaction(
     levels : mapping by treatment, optional
         The levels or doses to show.
     alpha : float
-        One less the level of the intervals, which are by the delta method, or percentiles after
-        `bootstrap` or `fit_bayes`.
+        Significance level. The default, 0.05, gives 95% confidence intervals. They come from the
+        delta method, or from percentiles after `bootstrap` or `fit_bayes`.
 
     Returns
     -------
     DataFrame
-        A table of effects by measure, and first by pair of levels if there are several. The
-        synergy index is a ratio, so its ``std_err`` is of its log.
+        A row for each measure, and for each pair of levels if there are several. The synergy index
+        is a ratio, so its ``std_err`` is that of its log.
 
     Examples
     --------
@@ -104,17 +105,17 @@ def additive_interaction(
 def attributable_fraction(result: Results, *, alpha: float = 0.05) -> pd.DataFrame:
     """The share of events that would not occur if everyone had the reference level.
 
-    It is one less the ratio of the standardized risk at the reference to the fitted risk, and is
-    negative for a treatment that protects (Greenland and Drescher 1993).
+    It is 1 minus the ratio of two risks: the risk if everyone had the reference level, and the risk
+    as things are. It is negative for a treatment that protects (Greenland and Drescher 1993).
 
     Parameters
     ----------
     result : result
-        A fit of one of the odds-product models, or a `pool` of them.
-        That of `fit_marginal` gives fractions that do
-        not rely on a constant risk ratio.
+        A fit of one of the odds-product models, or a `pool` of them. The result of `fit_marginal`
+        gives fractions that do not assume a constant risk ratio.
     alpha : float
-        One less the level of the intervals, which are made for the log of that ratio.
+        Significance level. The default, 0.05, gives 95% confidence intervals. They are computed for
+        the log of that ratio.
 
     Returns
     -------

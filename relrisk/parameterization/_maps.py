@@ -8,19 +8,20 @@ from relrisk.parameterization._surface import log_expit, top_logit
 
 
 def to_risks(log_rr: ArrayLike, log_op: ArrayLike) -> Array:
-    """Risks from log relative risks and a log (generalized) odds product.
+    """Find the risks that have given risk ratios and a given odds product.
 
     Parameters
     ----------
     log_rr : array_like, shape (n,) or (n, K)
         Log relative risk of each other level against the reference.
     log_op : array_like, shape (n,)
-        Sum of the logits of all K + 1 risks. A single number serves every row.
+        The log odds product, which is the sum of the log odds of all K + 1 risks. A single number
+        is used for every row.
 
     Returns
     -------
     ndarray, shape (n, K + 1)
-        Risks, reference first. A row with a NaN in its input is NaN.
+        The risks, with that of the reference level first. A row with a NaN in its input is NaN.
 
     Examples
     --------
@@ -44,7 +45,7 @@ def to_risks(log_rr: ArrayLike, log_op: ArrayLike) -> Array:
 
 
 def from_risks(risks: ArrayLike) -> tuple[Array, Array]:
-    """Log relative risks and the log (generalized) odds product of risks.
+    """Find the log risk ratios and the log odds product of given risks.
 
     Parameters
     ----------
@@ -56,7 +57,7 @@ def from_risks(risks: ArrayLike) -> tuple[Array, Array]:
     log_rr : ndarray, shape (n,) for two levels, else (n, K)
         Log relative risk of each other level against the reference.
     log_op : ndarray, shape (n,)
-        Sum of the logits.
+        The log odds product, which is the sum of the log odds of the risks.
 
     Examples
     --------

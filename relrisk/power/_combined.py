@@ -140,37 +140,42 @@ def combined(
     alternative: str = "two-sided",
     width: Numbers = False,
 ) -> float | Array:
-    """Plan a cohort and a case-control sample that `CombinedCohortCaseControl` will fit together.
+    """Find the power or size of a cohort and a case-control sample that are fitted together.
 
-    The power is that of the Wald test for a binary exposure, from the expected information. Leave
-    one of `ratio`, `cohort`, `cases` and `power` as None. Arrays are broadcast together.
+    The power is that of the Wald test of a binary exposure in `CombinedCohortCaseControl`, from the
+    expected information. Leave one of `ratio`, `cohort`, `cases` and `power` as None, and that one
+    is returned. Give arrays to get an answer for each of several values.
 
     Parameters
     ----------
     ratio : float or array_like
         The true relative risk.
     cohort : float or array_like
-        The people in the cohort. Without one, no relative risk is identified.
+        The number of people in the cohort. It must be above 0, because a case-control sample alone
+        cannot estimate a risk ratio.
     cases : float or array_like
-        The cases in the case-control sample; 0 for the cohort alone. It is found to be 0 if the
-        cohort is enough.
+        The number of cases in the case-control sample, or 0 for the cohort alone. If you ask for it
+        and the cohort is enough by itself, the answer is 0.
     power : float or array_like
-        The chance that the test rejects a ratio of 1.
+        The chance of a significant result.
     baseline_risk : float or array_like
         The risk of the unexposed.
     exposed : float or array_like
         The exposed share of the population.
     controls_per_case : float or array_like
-        In the case-control sample.
+        The number of controls for each case in the case-control sample.
     covariates : table, optional
-        Numeric columns, whose rows are equally common in the population: a pilot sample, or a
-        grid. `ratio`, `baseline_risk` and `exposed` then hold where they are all 0, so centre
-        them on the people of interest. Rows with missing values are dropped.
+        Numeric covariates, such as a pilot sample or a grid of values. Each row is taken to be
+        equally common in the population. `ratio`, `baseline_risk` and `exposed` then describe
+        people whose covariates are all 0, so centre them on the people of interest. Rows with
+        missing values are dropped.
     rr, nuisance, propensity : mapping, optional
-        By column of `covariates`, the true slopes of the log relative risk, the log odds product
-        and the log odds of exposure. Each is to be estimated, a slope of 0 too.
+        The true slopes of the log risk ratio, the log odds product and the log odds of exposure,
+        each as a mapping from columns of `covariates` to numbers. The planned analysis estimates
+        every slope that you name, even a slope of 0.
     term : optional
-        A column in `rr`, to plan for its slope in place of the log of `ratio`.
+        A column in `rr`. The plan is then for the test of its slope, which is a test of effect
+        modification, and not for the test of `ratio`.
     alpha, alternative, width
         As in `smr`.
 

@@ -108,9 +108,11 @@ def smr(
     method: str = "normal",
     width: Numbers = False,
 ) -> float | Array:
-    """Plan the comparison of a cohort's cases with those expected at known rates.
+    """Find the power or size of a study of a standardized mortality or incidence ratio.
 
-    Leave one of `ratio`, `expected` and `power` as None. Arrays are broadcast together.
+    Such a study compares a cohort's cases with the number expected at known rates. Leave one of
+    `ratio`, `expected` and `power` as None, and that one is returned. Give arrays to get an answer
+    for each of several values.
 
     Parameters
     ----------
@@ -119,19 +121,20 @@ def smr(
     expected : float or array_like
         The cases expected at the reference rates: rate × people × time.
     power : float or array_like
-        The chance that the test rejects a ratio of 1.
+        The chance of a significant result.
     alpha : float or array_like
-        The level of the test. A two-sided one has half in each tail.
+        Significance level. A two-sided test has half of it in each tail.
     alternative : {"two-sided", "larger", "smaller"}
-        The ratios that the test looks for. A ratio that is found lies below 1 only with
-        ``"smaller"``.
+        Whether the test is two-sided, or looks only for a ratio above 1 or below 1. If you ask for
+        the detectable ratio, it is above 1 unless you pass ``"smaller"``.
     method : {"normal", "exact"}
-        The normal approximation to the square root of the count, or the Poisson test. Exact
-        power is a sawtooth in the size: the least size is returned, and one a little larger can
-        fall short.
+        The normal approximation to the square root of the count, or the exact Poisson test. Exact
+        power does not rise smoothly with the size. The smallest size that is enough is returned,
+        and one a little larger can fall short.
     width : float, array_like or None, optional
-        In place of `power`, the width of the 1 − alpha Wald interval for the log ratio, which is
-        log(upper / lower). Give it to find the size, or pass None to find it.
+        To plan for precision in place of `power`: the width of the Wald confidence interval of the
+        log ratio, which is log(upper / lower). Give it to find the size, or pass None to find the
+        width.
 
     Returns
     -------
@@ -166,23 +169,25 @@ def two_rates(
     method: str = "normal",
     width: Numbers = False,
 ) -> float | Array:
-    """Plan the comparison of two rates, given the number of events in both groups together.
+    """Find the power of a comparison of two rates, or the number of events that it needs.
 
-    Leave one of `ratio`, `events` and `power` as None. Arrays are broadcast together.
+    Leave one of `ratio`, `events` and `power` as None, and that one is returned. Give arrays to get
+    an answer for each of several values.
 
     Parameters
     ----------
     ratio : float or array_like
-        The true rate of the exposed over that of the unexposed.
+        The true rate ratio, of the exposed against the unexposed.
     events : float or array_like
-        In both groups together.
+        The number of events in both groups together.
     power : float or array_like
-        The chance that the test rejects a ratio of 1.
+        The chance of a significant result.
     exposed : float or array_like
         The exposed group's share of the time at risk.
     method : {"normal", "arcsine", "exact"}
-        The normal approximation to the exposed group's share of the events, or to the arcsine of
-        its root; or the binomial test, whose power is a sawtooth in the size.
+        The normal approximation to the exposed group's share of the events, the same after an
+        arcsine square-root transformation, or the exact binomial test. Exact power does not rise
+        smoothly with the number of events.
     alpha, alternative, width
         As in `smr`.
 

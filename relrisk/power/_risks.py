@@ -73,18 +73,20 @@ def two_risks(
     size_cv: Numbers | None = None,
     use_t: bool = False,
 ) -> float | Array:
-    """Plan the comparison of two risks by Pearson's chi-squared test, in its normal approximation.
+    """Find the power or sample size for a comparison of two risks.
 
-    Leave one of `ratio`, `nobs` and `power` as None. Arrays are broadcast together.
+    It uses the normal approximation to Pearson's chi-squared test. Leave one of `ratio`, `nobs` and
+    `power` as None, and that one is returned. Give arrays to get an answer for each of several
+    values.
 
     Parameters
     ----------
     ratio : float or array_like
-        The true risk of the exposed over that of the unexposed.
+        The true risk ratio, of the exposed against the unexposed.
     nobs : float or array_like
-        The people in both groups together.
+        The number of people in both groups together.
     power : float or array_like
-        The chance that the test rejects a ratio of 1.
+        The chance of a significant result.
     baseline_risk : float or array_like
         The risk of the unexposed.
     exposed : float or array_like
@@ -101,7 +103,7 @@ def two_risks(
         The standard deviation of the clusters' sizes over their mean, if they differ. The design
         effect then takes cluster_size × (1 + size_cv²) as the size.
     use_t : bool
-        Whether to plan for a t test, on two degrees of freedom fewer than there are clusters.
+        Whether to plan for a t test, whose degrees of freedom are the number of clusters minus two.
 
     Returns
     -------

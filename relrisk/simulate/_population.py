@@ -17,11 +17,14 @@ from relrisk.simulate._models import Coefficients, Curve
 
 
 class Population:
-    """An endless population in which each person is like one row of a table.
+    """A population with known risks, from which to draw simulated studies.
 
-    `binary`, `monotone`, `spline` and `gop` make one from a model, and the constructor from any
-    risks. Since the rows are finite, true effects are sums, and cases are drawn directly however
-    rare they are. For a continuous covariate give a fine grid, many random values, or real data.
+    It is infinitely large, and each person in it is like one row of a table. The true effects are
+    therefore exact sums over the rows, and cases can be drawn directly, however rare they are. For
+    a continuous covariate, give a fine grid, many random values, or real data.
+
+    `binary`, `monotone`, `spline` and `gop` make a population from the coefficients of a model.
+    This constructor makes one from any risks.
 
     Parameters
     ----------
@@ -30,11 +33,12 @@ class Population:
     risk : str or array_like
         The probability of the event in each row.
     share : str or array_like, optional
-        How common each row is, on any scale. By default all are alike.
+        How common each row is, on any scale. By default all are equally common.
     treatment : str
-        The treatment's column, or ``"a:b"`` for several: what `two_phase` leaves unmeasured.
+        The name of the treatment's column, or ``"a:b"`` for several. `two_phase` measures it only
+        in a sample.
     outcome : str
-        The name of the samples' outcome.
+        The name to give the outcome in the samples.
 
     Examples
     --------
@@ -84,15 +88,16 @@ class Population:
         Parameters
         ----------
         covariates : table, optional
-            Rows that are equally likely. If it has the treatment's column, that is kept.
+            The kinds of people, with each row equally likely. If it has the treatment's column,
+            that is used. Otherwise the treatment is drawn by `propensity`.
         rr, rd : number or mapping
-            One of them: the coefficients of the log relative risk, or of the arctanh risk
-            difference. A mapping has terms as a fit names them: ``"Intercept"``, ``"age"``,
-            ``"sex[T.male]"``, ``"age:sex[T.male]"``. A number is an intercept.
+            The coefficients of the log risk ratio, or else of the arctanh risk difference. Give one
+            of the two. A single number is an intercept. A mapping names the terms as a fit does:
+            ``"Intercept"``, ``"age"``, ``"sex[T.male]"``, ``"age:sex[T.male]"``.
         nuisance : number or mapping
             The coefficients of the log odds product.
         propensity : number or mapping, optional
-            Those of the log odds of treatment. By default half are treated, at random.
+            The coefficients of the log odds of treatment. By default half are treated, at random.
         treatment, outcome : str
             The names of those columns.
 
@@ -136,8 +141,8 @@ class Population:
         rr : number or mapping
             The coefficients of the log relative risk for a unit of dose.
         doses : list of numbers, optional
-            The doses to draw from. A continuous dose is a column of `covariates` instead, where it
-            may depend on the others in any way.
+            The doses to draw from. For a continuous dose, give it as a column of `covariates`
+            instead, where it may depend on the other columns in any way.
         propensity : mapping, optional
             As in `gop`, by dose.
         bounds, reference : optional
@@ -300,17 +305,18 @@ class Population:
         return {"risks": risks, "ratios": others / base, "differences": others - base}
 
     def cohort(self, n: int, seed: Seed = None, *, grouped: bool = False) -> pd.DataFrame:
-        """People drawn at random.
+        """Draw a cohort: a simple random sample of people.
 
         Parameters
         ----------
         n : int
-            How many.
+            The number of people.
         seed : int or Generator, optional
-            In a study, the run's generator.
+            Makes the sample repeatable. Inside `study`, pass the generator that your function is
+            given.
         grouped : bool
-            Whether to give each kind of person once, with a ``count`` for `freq_weights`. The
-            time then does not grow with `n`.
+            Pass True for one row for each kind of person, with a ``count`` to use as
+            `freq_weights`. A very large cohort then takes no longer than a small one.
 
         Returns
         -------
@@ -334,7 +340,7 @@ class Population:
     def case_control(
         self, cases: int, controls: int, seed: Seed = None, *, grouped: bool = False
     ) -> pd.DataFrame:
-        """People drawn at random from those who have the event, and from those who have not.
+        """Draw a case-control sample: random samples of those with the event and those without.
 
         Parameters
         ----------
@@ -367,14 +373,16 @@ class Population:
         controls: int | None = None,
         grouped: bool = False,
     ) -> pd.DataFrame:
-        """A cohort whose treatment is measured only in samples of its cases and its non-cases.
+        """Draw a cohort whose treatment is measured only in samples of its cases and non-cases.
 
-        By default its measured rows, ``.dropna()``, are what `CaseControlSample` describes.
+        With the defaults, the measured rows (``.dropna()``) are the design that `CaseControlSample`
+        describes.
 
         Parameters
         ----------
         cohort : int or DataFrame
-            The size of a new cohort; or, to hold it fixed, one that `cohort` drew.
+            The size of a new cohort. To sample repeatedly from one fixed cohort, pass a table that
+            `cohort` drew.
         cases, controls : int, optional
             How many to measure, without replacement, or all if there are fewer. By default
             every case, and a control for each case measured.

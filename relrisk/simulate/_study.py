@@ -25,17 +25,18 @@ _MEASURES = ["bias", "sd", "sd_accuracy", "coverage", "width", "power", "failed"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Summarized):
-    """How an analysis performed over many samples. `study` makes it.
+    """The bias, coverage and power of an analysis over many samples, as `study` returns them.
 
     Attributes
     ----------
     performance : DataFrame
-        A row for each quantity. ``bias``, ``sd`` and ``width`` are the estimates' mean error,
-        their standard deviation and the intervals' mean width, on the log scale for a table of
-        ratios. ``sd_accuracy`` is the mean standard error over ``sd``. ``coverage`` and ``power``
-        are the shares of intervals that hold the truth and that leave out no effect. All these
-        are over the runs that did not fail. ``failed`` is the share of runs with no estimate or
-        no interval, and ``unconverged`` the share with no converged fit, failed or not.
+        A row for each quantity. ``bias`` is the mean error of the estimates, ``sd`` their standard
+        deviation, and ``width`` the mean width of the confidence intervals. For a table of ratios,
+        these are on the log scale. ``sd_accuracy`` is the mean standard error divided by ``sd``,
+        and should be near 1. ``coverage`` is the share of intervals that include the truth, and
+        ``power`` the share that exclude no effect. All these leave out the runs that failed.
+        ``failed`` is the share of runs with no estimate or no interval, and ``unconverged`` the
+        share whose fit did not converge, whether or not they failed.
     mc_errors : DataFrame
         The Monte Carlo standard error of each of those.
     estimates : DataFrame
@@ -62,7 +63,17 @@ class Study(Summarized):
     messages: pd.Series
 
     def summary(self) -> Summary:
-        """The measures, each above its Monte Carlo error, and the commonest messages."""
+        """A printable summary of the performance, its Monte Carlo errors, and common warnings.
+
+        Examples
+        --------
+        >>> from relrisk import simulate
+        >>> population = simulate.Population.binary(rr=0.5, nuisance=-1)
+        >>> def run(rng):
+        ...     return relrisk.BinaryOP.from_formula("y ~ z", population.cohort(200, rng)).fit()
+        >>> print(simulate.study(run, population.params, n_runs=10, seed=1).summary())
+        Monte Carlo study of 10 runs...
+        """
         body = []
         for name, truth in self.truth.items():
             values, errors = self.performance.loc[name], self.mc_errors.loc[name]
@@ -92,26 +103,31 @@ def study(
     n_jobs: int | None = None,
     alpha: float = 0.05,
 ) -> Study:
-    """Repeat an analysis on fresh samples, and measure it against the truth.
+    """Run a simulation study: repeat an analysis on new samples, and compare it with the truth.
 
     Parameters
     ----------
     run : callable
-        From a NumPy generator, its only source of chance, to a fitted result (statsmodels' too),
-        a table of effects, the result of `standardize`, or a dict of these. A run that raises a
-        ValueError or a numerical error has failed. Warnings are counted, not shown. Fits skip
-        their automatic calibration test here; `run` may call ``check()`` if it needs one.
+        A function that draws one sample and analyses it. It is given a NumPy random generator,
+        which must be its only source of randomness. It returns a fitted result (which may be from
+        statsmodels), a table of effects, the result of `standardize`, or a dict of these. A run
+        that raises a ValueError or a numerical error counts as failed. Warnings are counted, and
+        not shown. Fits skip their automatic calibration test here, so call ``check()`` in `run` if
+        you need it.
     truth : mapping or Series
-        The true value of each coefficient or row to report on, nested as `run`'s dict is.
-        `Population.params` and `Population.standardize` supply them.
+        The true value of each coefficient or row to report on. If `run` returns a dict, use the
+        same keys here. `Population.params` and `Population.standardize` supply these values.
     n_runs : int
-        The number of samples. The error of a 95% coverage is 0.005 at 2,000.
+        The number of samples. With 2,000, a coverage of 95% has a Monte Carlo error of 0.5
+        percentage points.
     seed : int or Generator, optional
-        The answer for a seed is the same at any `n_jobs`, and so are the samples of two studies.
+        Makes the study repeatable, at any `n_jobs`. Two studies with the same seed get the same
+        random numbers.
     n_jobs : int, optional
-        The number of joblib workers.
+        The number of parallel workers, as in joblib.
     alpha : float
-        One less the level of the intervals for coefficients. A table brings its own.
+        Significance level for the coefficients of a fit. The default, 0.05, gives 95% confidence
+        intervals. A table of effects keeps its own intervals.
 
     Returns
     -------

@@ -168,7 +168,17 @@ def _fit(sample: Sample, covariance: Covariance, maxiter: int, arguments: Option
 
 @record("firth results")
 class FirthResults(CheckedResults):
-    """The bias-reduced fit of an odds-product model."""
+    """The result of ``fit_firth()``: an odds-product model fitted with Firth's bias reduction.
+
+    It has the tables and predictions of `RiskResults`.
+
+    Examples
+    --------
+    >>> table = {"cases": [0, 5], "noncases": [20, 15], "exposed": [1, 0]}
+    >>> result = relrisk.BinaryOP.from_formula("cases + noncases ~ exposed", table).fit_firth()
+    >>> result.relative_risks()["estimate"].round(3).tolist()
+    [0.091]
+    """
 
     _method = "fit_firth"
 

@@ -85,7 +85,20 @@ def named_fit(
 
 @record("maximum likelihood results")
 class MaximumLikelihoodResults(LikelihoodResults, CheckedResults):
-    """The maximum likelihood fit of an odds-product model."""
+    """The result of ``fit()``: an odds-product model fitted by maximum likelihood.
+
+    It has the tables of `RiskResults` and the likelihood-ratio tests of `LikelihoodResults`, and
+    `check` tests its assumptions. As in ``sm.GLM``, it also has ``resid_response``,
+    ``resid_pearson``, ``resid_deviance``, ``deviance`` and ``pearson_chi2``.
+
+    Examples
+    --------
+    >>> result = relrisk.BinaryOP.from_formula("died ~ sex", titanic).fit()
+    >>> result.relative_risks()[["estimate", "lower", "upper"]].round(2)
+          estimate  lower  upper
+    sex
+    male      2.97   2.55   3.46
+    """
 
     def _objective(self) -> Likelihood:
         return self._sample.likelihood

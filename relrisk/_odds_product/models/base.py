@@ -86,7 +86,11 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         use_t: bool | None = None,
         disp: object = None,
     ) -> MaximumLikelihoodResults:
-        """Maximum likelihood.
+        """Estimate the conditional effect by maximum likelihood.
+
+        The conditional effect compares people who have the same covariates. This fit assumes that
+        it varies only with the terms in ``rr``, and that the nuisance model is right. For the
+        effect in the whole population, use `fit_marginal`.
 
         Parameters
         ----------
@@ -102,11 +106,12 @@ class OddsProductModel(Model, GenericLikelihoodModel):
             ``"cluster"`` also takes a list of two, for two-way clustering, and
             ``"use_correction": False`` leaves out its small-sample factor.
         method : {"newton", "alternating"}
-            Newton's method, or the block algorithm of Yin (2020). They reach the same maximum.
+            Newton's method, or the algorithm of Yin (2020), which updates the effect and the
+            nuisance coefficients in turn. They reach the same maximum.
         start_params : array_like, optional
-            Where to start.
+            Starting values for the coefficients, in the order of `exog_names`.
         maxiter : int, optional
-            The most steps: by default 200, or 2,000 cycles of the block algorithm.
+            The largest number of iterations. By default it is 200, or 2,000 for ``"alternating"``.
         use_t : bool, optional
             Whether intervals and p-values use the t distribution, and joint tests F. By default
             they do for ``"CR2"``, the jackknife and a `Survey`, and otherwise use the normal.
@@ -120,7 +125,8 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         Warns
         -----
         ConvergenceWarning
-            If there is no finite maximum, or it was not reached.
+            If some estimate is infinite, as when a level has no events, or the fit did not
+            converge.
         SpecificationWarning
             If the fitted risks do not add up to the events seen, or a dose's effect is not the
             straight line that the model assumes. The result's `check` says what to change.
@@ -146,26 +152,29 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         *,
         warmup: int = 1000,
     ) -> BayesResults:
-        """Draws from the posterior under normal priors, by Metropolis-Hastings (Yin 2020, §3.5).
+        """A Bayesian fit, with normal priors on the coefficients.
+
+        The posterior is sampled by Markov chain Monte Carlo (Yin 2020, §3.5).
 
         Parameters
         ----------
         prior_mean, prior_scale : number, array or mapping by name, optional
-            Means (by default 0) and standard deviations (by default 10) of the coefficients as
-            they are named. A coefficient that neither mentions has N(0, 10²) on centred and
-            scaled columns, so that units do not matter.
+            The means and standard deviations of the priors, such as ``prior_scale={"treated": 1}``.
+            They are 0 and 10 by default. For a coefficient that neither argument mentions, that
+            default applies after its column is centred and scaled, so that its units do not matter.
         draws : int
-            How many each chain keeps.
+            The number of draws that each chain keeps.
         chains : int
-            How many chains run.
+            The number of chains.
         sampler : {"block", "componentwise", "hamiltonian"}
-            The first two are Yin's, whose steps move the coefficients of one linear predictor, or
-            one coefficient. Hamiltonian Monte Carlo gives nearly independent draws, so 1,000 of
-            them after a warmup of 100 are usually enough, and it is far quicker on a large table.
+            The first two are Yin's Metropolis-Hastings samplers, which update a group of
+            coefficients, or one coefficient, at a time. Hamiltonian Monte Carlo gives nearly
+            independent draws, so 1,000 of them after a warmup of 100 are usually enough, and it is
+            far quicker on a large table.
         seed : int or Generator, optional
-            For the same draws every time.
+            Makes the draws repeatable.
         warmup : int
-            The steps before those, in which the proposals tune themselves.
+            The number of steps in which each chain tunes itself before it keeps any draws.
 
         Returns
         -------
@@ -174,7 +183,8 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         Warns
         -----
         ConvergenceWarning
-            If R-hat or the effective sample size is poor. They need the ``bayes`` extra.
+            If R-hat or the effective sample size shows that the chains have not converged. This
+            check needs the ``bayes`` extra.
 
         Examples
         --------
@@ -197,19 +207,23 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         cov_kwds: Options | None = None,
         use_t: bool | None = None,
     ) -> MixedResults:
-        """A normal random intercept by study (Yin 2020, §5.6), by adaptive quadrature.
+        """A random-effects fit, for several studies or centres whose effects differ.
+
+        Each study gets a normally distributed random intercept (Yin 2020, §5.6). The likelihood is
+        computed by adaptive quadrature.
 
         Parameters
         ----------
         groups : str, Series or array
-            The study of each row. At least 3 are needed.
+            The study or centre of each row. At least 3 are needed.
         random : {"rr", "nuisance", "both"}
-            Which formula gets the intercept; with both, the two are independent. In the effect
-            it is one shift that the levels of a categorical treatment share, or one in each
-            dose's slope.
+            What varies between studies: the effect (``"rr"``), as in a random-effects
+            meta-analysis; the level of risk (``"nuisance"``); or both, independently. A random
+            effect shifts the log risk ratios of all levels of a categorical treatment alike. For a
+            dose, it shifts the slope.
         cov_type : {"nonrobust", "jackknife"}
-            The inverse of the observed information, or the spread of the fits that leave out each
-            study in turn.
+            How the standard errors are found: from the model's observed information, or by leaving
+            out each study in turn.
         cov_kwds : dict, optional
             Not needed, since the jackknife's groups are the studies.
         use_t : bool, optional
@@ -219,8 +233,8 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         Returns
         -------
         MixedResults
-            Its coefficients are those of the mean study, with errors from the observed
-            information.
+            Its coefficients are those of an average study, and ``tau`` is the standard deviation
+            between studies.
 
         Examples
         --------
@@ -234,31 +248,67 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         return conclude(MixedResults(self, fit), use_t)
 
     def loglike(self, params: ArrayLike) -> float:
-        """The log-likelihood of the coefficients, in the order of `exog_names`."""
+        """The log-likelihood at these coefficients, given in the order of `exog_names`.
+
+        Examples
+        --------
+        >>> round(titanic_fit.model.loglike(titanic_fit.params), 3)
+        -464.009
+        """
         return self._sample.likelihood.evaluate(self._working(params), "value").value
 
     def score(self, params: ArrayLike) -> Array:
-        """The gradient of `loglike`."""
+        """The gradient of `loglike`, which is 0 at the maximum likelihood estimate.
+
+        Examples
+        --------
+        >>> bool(np.abs(titanic_fit.model.score(titanic_fit.params)).max() < 1e-4)
+        True
+        """
         score = self._sample.likelihood.evaluate(self._working(params), "score").score
         return score @ self._sample.basis.to_working
 
     def hessian(self, params: ArrayLike) -> Array:
-        """The second derivatives of `loglike`."""
+        """The matrix of second derivatives of `loglike`.
+
+        Examples
+        --------
+        >>> titanic_fit.model.hessian(titanic_fit.params).shape
+        (9, 9)
+        """
         return -self._named_information(params, "observed")
 
     def information(self, params: ArrayLike) -> Array:
-        """The expected information."""
+        """The expected (Fisher) information matrix at these coefficients.
+
+        Examples
+        --------
+        >>> titanic_fit.model.information(titanic_fit.params).shape
+        (9, 9)
+        """
         return self._named_information(params, "expected")
 
     def loglikeobs(self, params: ArrayLike) -> Array:
-        """Each used row's part of `loglike`, its weight included."""
+        """Each fitted row's contribution to `loglike`, multiplied by its weight.
+
+        Examples
+        --------
+        >>> float(titanic_fit.model.loglikeobs(titanic_fit.params).sum().round(3))
+        -464.009
+        """
         likelihood, working = self._sample.likelihood, self._working(params)
         return self._by_row(
             "loglikeobs", lambda rows: likelihood.terms(working, rows, "value").value
         )
 
     def score_obs(self, params: ArrayLike) -> Array:
-        """Each used row's part of `score`, a row each."""
+        """Each fitted row's contribution to `score`, with a column for each coefficient.
+
+        Examples
+        --------
+        >>> titanic_fit.model.score_obs(titanic_fit.params).shape
+        (1046, 9)
+        """
         likelihood, working = self._sample.likelihood, self._working(params)
         to_named = (likelihood.spread @ self._sample.basis.to_working).T
         return self._by_row(
@@ -273,25 +323,32 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         *,
         exog: TableLike | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """What a result's `predict` gives, at any coefficients."""
+        """Predict as a result's `predict` does, but at any coefficients.
+
+        Examples
+        --------
+        >>> new = {"class": ["1st"], "sex": ["female"], "age": [30]}
+        >>> titanic_fit.model.predict(titanic_fit.params, new).round(3).tolist()
+        [0.033]
+        """
         working = self._working(params)
         estimate = Estimate(working, np.zeros((len(working), 0)), True, 0)
         fit = named_fit(self._sample, "given coefficients", estimate, Covariance("none", None))
         return MaximumLikelihoodResults(self, fit).predict(data, which, exog=exog)
 
     def hessian_factor(self, *args: object, **kwargs: object) -> NoReturn:
-        """Not offered."""
+        """Not offered, because each row has several linear predictors. Use `hessian`."""
         raise NotApplicable(
             "hessian_factor is not offered: each row has several linear predictors in this model. "
             "Use hessian."
         )
 
     def expandparams(self, params: ArrayLike) -> NoReturn:
-        """Not offered."""
+        """Not offered, because no coefficient can be held fixed."""
         raise NotApplicable("expandparams is not offered, since no coefficient can be held fixed.")
 
     def reduceparams(self, params: ArrayLike) -> NoReturn:
-        """Not offered."""
+        """Not offered, because no coefficient can be held fixed."""
         raise NotApplicable("reduceparams is not offered, since no coefficient can be held fixed.")
 
     def initialize(self) -> None:
@@ -305,7 +362,7 @@ class OddsProductModel(Model, GenericLikelihoodModel):
 
     @property
     def exog(self) -> Array:
-        """The effect columns, a treatment's contrast times a covariate; then the nuisance ones."""
+        """The design matrix: the columns of the effect, and then those of the nuisance model."""
         return self._sample.glm_design()
 
     @property
@@ -315,12 +372,12 @@ class OddsProductModel(Model, GenericLikelihoodModel):
 
     @property
     def df_model(self) -> int:
-        """The number of coefficients, less the nuisance intercept."""
+        """The number of coefficients, not counting the nuisance intercept."""
         return self.nparams - ("nuisance:Intercept" in self._sample.names)
 
     @property
     def df_resid(self) -> float:
-        """The number of people, less that of coefficients."""
+        """The number of people minus the number of coefficients."""
         return self._selection.census.nobs - self.nparams
 
     def _named_information(self, params: ArrayLike, want: Want) -> Array:

@@ -14,18 +14,22 @@ from relrisk._typing import Label, PerRow, TableLike
 
 @record("binary")
 class BinaryOP(CohortModel):
-    """The relative risk, or the risk difference, of a binary treatment.
+    """The risk ratio or risk difference of a treatment with two levels.
 
-    log(p₁/p₀), or arctanh(p₁ − p₀), is linear in covariates, and so is the log odds product,
-    logit p₀ + logit p₁. Any coefficients give risks between 0 and 1. Most users want
-    `from_formula`.
+    With p₁ the risk if treated and p₀ the risk if not, the log risk ratio, log(p₁/p₀), is linear in
+    the covariates. A ratio does not fix the two risks, so the model needs a second parameter. It
+    uses the odds product: the odds of the event if treated, times the odds if untreated. Its log is
+    linear in the confounders. With this pair, every fitted risk lies between 0 and 1, whatever the
+    coefficients. For a risk difference, arctanh(p₁ − p₀) takes the place of the log risk ratio.
+
+    This constructor takes arrays. Most users want `from_formula`.
 
     Parameters
     ----------
     endog, treatment, exog_rr, exog_nuisance, exog_propensity, reference, **options
         As in `GOP`.
     exog_rd : array_like, optional
-        In place of `exog_rr`, the design of the arctanh risk difference.
+        To model the risk difference, give its design matrix here in place of `exog_rr`.
 
     Examples
     --------
@@ -75,20 +79,26 @@ class BinaryOP(CohortModel):
         followup: Followup | None = None,
         observed: str | None = None,
     ) -> "BinaryOP":
-        """Make the model from formulas. A formula is code, as it is in patsy.
+        """Make the model from formulas and a table.
+
+        As in statsmodels, a formula is run as Python code, so use only formulas that you trust.
 
         Parameters
         ----------
         formula : str
-            ``"outcome ~ treatment"``. The outcome may be ``cases + noncases``.
+            ``"outcome ~ treatment"``, with no covariates: confounders go in `nuisance`, and effect
+            modifiers in `rr`. For grouped counts, the outcome is ``cases + noncases``.
         rr : str, optional
-            The terms of the log relative risk; by default ``"1"``.
+            The effect modifiers, which are the terms that the log risk ratio varies with. The
+            default, ``"1"``, gives one ratio for everyone.
         rd : str, optional
-            In place of `rr`, the terms of the arctanh risk difference.
+            To model the risk difference, give its effect modifiers here in place of `rr`, or
+            ``"1"`` for none. The coefficients are on the arctanh scale, which is close to the
+            difference itself when that is small.
         data, nuisance, propensity, event, reference, weights, freq_weights
             As in `GOP.from_formula`.
         sampling, subset, missing, followup, observed
-            The same.
+            As in `GOP.from_formula`.
 
         Returns
         -------

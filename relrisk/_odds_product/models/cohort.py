@@ -124,22 +124,27 @@ class CohortModel(OddsProductModel):
         *,
         use_t: bool | None = None,
     ) -> DoublyRobustResults:
-        """An effect that is consistent if the nuisance model or the propensity model is right.
+        """Estimate the conditional effect in a doubly robust way.
 
-        The covariance stacks the outcome, propensity and effect equations.
+        The estimate is valid if either the nuisance model or the propensity model is right. The
+        model of the effect, ``rr``, must be right in either case. The standard errors allow for the
+        fitting of all three models.
 
         Parameters
         ----------
         method : {"efficient", "simple", "dukes-vansteelandt"}
-            The locally efficient estimator of Yin (2020), Appendix A; the one with the weights
-            Z − E[Z | V]; or the gamma regression of Dukes and Vansteelandt (2018), whose own
-            outcome model is log-linear in the nuisance terms. For a dose of over 10 values the
-            last two need only a linear model of E[Z | V], while the first takes the dose as
-            normal about it, cut at the bounds. So if you doubt the nuisance model and such a dose
-            is not normal, use "simple".
+            ``"efficient"`` is the most precise when all the models are right (Yin 2020, Appendix
+            A). ``"simple"`` weights each person by their treatment minus its expected value.
+            ``"dukes-vansteelandt"`` is the gamma regression of Dukes and Vansteelandt (2018), whose
+            own outcome model is log-linear in the nuisance terms. For a dose of over 10 values, the
+            last two need only a linear model of the mean dose, while ``"efficient"`` also takes the
+            dose to be normally distributed within its bounds. So if you doubt the nuisance model
+            and such a dose is not normal, use ``"simple"``.
         cov_type : {"HC0", "HC1", "cluster", "jackknife"}
             As in `fit`.
         cov_kwds : dict, optional
+            As in `fit`.
+        use_t : bool, optional
             As in `fit`.
 
         Returns
@@ -176,16 +181,20 @@ class CohortModel(OddsProductModel):
         maxiter: int = MAXITER,
         use_t: bool | None = None,
     ) -> FirthResults:
-        """Mean bias reduction (Firth 1993), which is finite even for an arm with no events.
+        """Estimate the conditional effect with Firth's bias reduction, for small or sparse data.
+
+        The estimate is less biased than that of `fit`, and is finite even if a treatment group has
+        no events (Firth 1993).
 
         Parameters
         ----------
         cov_type : str, optional
-            As in `fit`. By default ``"eim"``, or ``"HC0"`` with sampling weights.
+            As in `fit`. By default it is ``"eim"``, the expected information, or ``"HC0"`` if there
+            are sampling weights.
         cov_kwds : dict, optional
             As in `fit`.
         maxiter : int
-            The most steps.
+            The largest number of iterations.
         use_t : bool, optional
             As in `fit`.
 

@@ -15,12 +15,19 @@ from relrisk._typing import Bounds, Label, PerRow, Scoring, TableLike
 
 @record("combined")
 class CombinedCohortCaseControl(OddsProductModel):
-    """Relative risks from cohort and case-control studies together.
+    """Risk ratios from a cohort and a case-control study of the same population, fitted together.
 
-    The studies share a model of the outcome, as in `GOP` or `MonotoneOP`, and a (multinomial)
-    logit model of the exposure. A cohort row contributes pr(Y, Z | V), and a case-control row
-    pr(Z | Y, V). A two-phase row contributes pr(Y, Z | V), or pr(Y | V) if its exposure is
-    missing. Most users want `from_formula`.
+    A case-control study alone gives odds ratios but no risks. The cohort supplies the level of
+    risk, and the case-control rows add precision. The two share a model of the outcome, as in `GOP`
+    or `MonotoneOP`, and a logistic (or multinomial) model of the exposure. The model also fits
+    two-phase studies, in which everyone's outcome is known but the exposure is measured only in a
+    sample.
+
+    With Y the outcome, Z the exposure and V the covariates, a cohort row contributes pr(Y, Z | V)
+    to the likelihood, and a case-control row pr(Z | Y, V). A two-phase row contributes pr(Y, Z |
+    V), or pr(Y | V) if its exposure was not measured.
+
+    This constructor takes arrays. Most users want `from_formula`.
 
     Parameters
     ----------
@@ -87,23 +94,28 @@ class CombinedCohortCaseControl(OddsProductModel):
         followup: None = None,
         observed: None = None,
     ) -> "CombinedCohortCaseControl":
-        """Make the model from formulas. A formula is code, as it is in patsy.
+        """Make the model from formulas and a table.
+
+        As in statsmodels, a formula is run as Python code, so use only formulas that you trust.
 
         Parameters
         ----------
         formula : str
             ``"outcome ~ exposure"``.
         design : str, Series or array
-            ``"cohort"``, ``"case-control"`` or ``"two-phase"`` for each row. A missing exposure
-            in a two-phase row is data; in another, the row is dropped.
+            How each row was sampled: ``"cohort"``, ``"case-control"`` or ``"two-phase"``. A
+            two-phase row whose exposure is missing is kept. Any other row with a missing exposure
+            is dropped.
         propensity : str, optional
-            The terms of the exposure's model in the population. By default those of `nuisance`.
+            The terms of the logistic model of the exposure in the population. By default they are
+            those of `nuisance`.
         monotone : bool
-            Whether the exposure is a dose, of at most 10 values, in place of categories.
+            Pass True if the exposure is a dose, whose log risk ratio is a straight line. It may
+            have at most 10 values.
         bounds, scores : optional
             With `monotone`, as in `MonotoneOP.from_formula`.
         sampling, followup, observed : None
-            Refused: `design` says how the rows were sampled, and some were chosen by outcome.
+            These are not accepted, because `design` already says how the rows were sampled.
         data, rr, nuisance, event, reference, weights, freq_weights, subset, missing
             As in `GOP.from_formula`.
 

@@ -14,26 +14,34 @@ from relrisk._typing import Label, PerRow, TableLike
 
 @record("gop")
 class GOP(CohortModel):
-    """Relative risks of a categorical or joint treatment, with a generalized odds product.
+    """Risk ratios for a treatment with several levels: the generalized odds product model.
 
-    Each level's log relative risk is linear in covariates, and so is the sum of all the levels'
-    log odds. Any coefficients give risks between 0 and 1. Most users want `from_formula`.
+    The log risk ratio of each level against the reference is linear in the covariates. Risk ratios
+    alone do not fix the risks, so a second, nuisance model describes the generalized odds product:
+    the odds of the event at all the levels, multiplied together. With this pair, every fitted risk
+    lies between 0 and 1, whatever the coefficients. In a cross-sectional study, the same ratios are
+    prevalence ratios.
+
+    This constructor takes arrays. Most users want `from_formula`.
 
     Parameters
     ----------
     endog : array_like
-        The outcome; or two columns, of cases and non-cases.
+        The binary outcome, or two columns with counts of cases and non-cases.
     treatment : array_like
-        Its levels; or two columns, for a joint treatment.
+        Each row's level of the treatment or exposure. Two columns give a joint treatment, whose
+        levels are their combinations.
     exog_rr, exog_nuisance, exog_propensity : array_like, optional
-        The designs, each with its own column of ones. Columns that have no names are called
-        ``v1, v2, ...``, ``x1, ...`` and ``w1, ...``, and the treatment ``z``; `predict` takes a
-        table with those names.
+        The design matrices of the log risk ratio, the log odds product and the propensity model. No
+        intercept is added, so give each its own column of ones. Columns that have no names are
+        called ``v1, v2, ...``, ``x1, ...`` and ``w1, ...``, and the treatment is called ``z``.
+        `predict` takes a table with those names.
     reference : optional
         The level that the others are compared with.
     **options
-        ``event``, ``weights``, ``freq_weights``, ``sampling``, ``subset`` and ``missing``, as in
-        `from_formula`; but missing values are refused by default.
+        ``event``, ``weights``, ``freq_weights``, ``sampling``, ``subset``, ``missing``,
+        ``followup`` and ``observed``, as in `from_formula`, except that missing values are refused
+        by default.
 
     Examples
     --------
@@ -77,38 +85,48 @@ class GOP(CohortModel):
         followup: Followup | None = None,
         observed: str | None = None,
     ) -> "GOP":
-        """Make the model from formulas. A formula is code, as it is in patsy.
+        """Make the model from formulas and a table.
+
+        As in statsmodels, a formula is run as Python code, so use only formulas that you trust.
 
         Parameters
         ----------
         formula : str
-            ``"outcome ~ treatment"``. The outcome may be ``cases + noncases``, and the treatment
+            ``"outcome ~ treatment"``, with no covariates: those go in `nuisance` and `rr`. For
+            grouped counts, the outcome is ``cases + noncases``. A joint treatment is written
             ``a:b``.
         data : table
             A pandas, polars or Dask data frame, a pyarrow table, or a dict of columns.
         rr : str
-            The terms of the log relative risk. One that has the treatment in it has a
-            coefficient for each level, and one that has not is shared by the levels. A formula
-            that never mentions the treatment is short for ``treatment*(...)``.
+            The effect modifiers, which are the terms that the log risk ratio varies with. The
+            default, ``"1"``, gives each level one ratio for everyone. ``"sex"`` is short for
+            ``"treatment*sex"``, and gives each level a ratio for each sex. If you do write the
+            treatment, as in ``"treatment*sex + age"``, a term without it has one coefficient that
+            the levels share.
         nuisance : str, optional
-            The terms of the log odds product: confounders go here. By default an intercept and the
-            effect's terms.
+            The confounders and other predictors of the outcome, such as ``"sex + age"``. They are
+            the terms of the log odds product, and of the outcome model of `fit_marginal`. By
+            default they are an intercept and the terms of `rr`.
         propensity : str, optional
-            The terms of the treatment's model, for `fit_dr`. By default those of `nuisance`.
+            The terms of the model of who gets which treatment, which `fit_marginal` and `fit_dr`
+            use. By default they are those of `nuisance`. In a randomized trial, pass ``"1"``.
         event : optional
-            The label of the outcome that counts as 1, unless it reads as 0/1 or no/yes.
+            The value of the outcome that counts as the event. It is not needed if the values are 0
+            and 1, False and True, or no and yes.
         reference : optional
-            The level that the others are compared with.
+            The level that the others are compared with. By default it is the first.
         weights : str, Series or array, optional
-            Sampling weights.
+            Sampling weights or inverse probability weights. Their scale does not change the
+            standard errors.
         freq_weights : str, Series or array, optional
-            Counts of people.
+            The number of people that each row stands for, in a table of counts.
         sampling : CaseControlSample or Survey, optional
-            A sampling design, which supplies the weights and their variance.
+            A sampling design, which supplies the weights and decides the standard errors.
         subset : str, Series or array, optional
-            The rows to use, as truth values or index labels.
+            The rows to use: True or False for each row, the name of such a column, or index labels.
         missing : {"drop", "raise"}
-            What to do with rows that have a missing value in any formula's columns.
+            Whether to drop the rows that have a missing value in any formula's columns, or to raise
+            an error.
         followup : Followup, optional
             For a study in which some people were censored. The outcome is then the status at the
             end of follow-up, and the risk is that of the event by a horizon.

@@ -14,12 +14,15 @@ from relrisk._typing import Bounds, Label, PerRow, Scoring, TableLike
 
 @record("monotone")
 class MonotoneOP(CohortModel):
-    """Relative risks that are log-linear in a bounded dose.
+    """A risk ratio for each unit of a dose: the log risk ratio is a straight line in the dose.
 
-    The log relative risk is (dose − reference) times a linear function of covariates. The log
-    odds product of the risks at the dose's two bounds is linear too; with two doses, of the
-    risks at the four corners. Any coefficients give risks between 0 and 1 at every dose within
-    the bounds. Most users want `from_formula`.
+    The slope of the line may vary with covariates. The dose must lie between two bounds, which are
+    by default its observed range. A nuisance model describes the odds product, which is the odds of
+    the event at the lowest dose times the odds at the highest (with two doses, at the four
+    corners). Every fitted risk then lies between 0 and 1, at every dose within the bounds. For a
+    curve that can bend, use `SplineOP`.
+
+    This constructor takes arrays. Most users want `from_formula`.
 
     Parameters
     ----------
@@ -76,28 +79,32 @@ class MonotoneOP(CohortModel):
         followup: Followup | None = None,
         observed: str | None = None,
     ) -> "MonotoneOP":
-        """Make the model from formulas. A formula is code, as it is in patsy.
+        """Make the model from formulas and a table.
+
+        As in statsmodels, a formula is run as Python code, so use only formulas that you trust.
 
         Parameters
         ----------
         formula : str
-            ``"outcome ~ dose"``, or ``"outcome ~ a:b"`` for two. A dose is numeric, an ordered
-            categorical (scored 0, 1, ...), or labels with `scores`. For a curved or unbounded
-            one, write a bounded function such as ``np.arctan(dose)``; `bounds`, `reference` and
-            the levels in tables are then on that function's scale.
+            ``"outcome ~ dose"``, or ``"outcome ~ a:b"`` for two doses. A dose is a number, an
+            ordered categorical (whose labels are scored 0, 1, ... unless they are numbers), or
+            labels with `scores`. It may be transformed, as in ``np.arctan(dose)``. Then `bounds`,
+            `reference` and the levels in tables are on the transformed scale.
         rr : str
-            The terms of the slope in the dose. With two doses each has its own coefficients, and
-            ``"a:age + b:sex"`` gives each its own terms.
+            The effect modifiers, which are the terms that the slope varies with. With two doses,
+            each gets its own coefficients, and ``"a:age + b:sex"`` gives each its own terms.
         bounds : (low, high), optional
-            By default the observed range. A dose outside it is an error, in prediction too.
+            The lowest and highest doses that the model covers. By default they are the observed
+            range. A dose outside them is an error, in prediction too.
         scores : mapping, optional
-            A number for each label.
+            A number for each label, if the dose is given as labels.
         reference : optional
-            By default the lower bound. With two doses, this and the last two are mappings by dose.
+            The dose that the others are compared with. By default it is the lower bound. With two
+            doses, `reference`, `bounds` and `scores` are mappings from the name of each dose.
         data, nuisance, propensity, event, weights, freq_weights, sampling, subset, missing
             As in `GOP.from_formula`.
         followup, observed
-            The same.
+            As in `GOP.from_formula`.
 
         Returns
         -------

@@ -83,7 +83,9 @@ class SplineOP(CohortModel):
         followup: Followup | None = None,
         observed: str | None = None,
     ) -> "SplineOP":
-        """Make the model from formulas. A formula is code, as it is in patsy.
+        """Make the model from formulas and a table.
+
+        As in statsmodels, a formula is run as Python code, so use only formulas that you trust.
 
         Parameters
         ----------

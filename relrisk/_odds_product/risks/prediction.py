@@ -15,13 +15,13 @@ from relrisk._typing import Array, Chosen
 
 
 class Prediction:
-    """Predicted risks or relative risks, with intervals that stay in their range.
+    """Predicted risks or risk ratios with their confidence intervals, from ``get_prediction``.
 
     Attributes
     ----------
     predicted, se : Series or DataFrame
-        As `predict` gives them, and their standard errors; a ratio's is of its log.
-        ``predicted_mean`` and ``se_mean`` are the same, as in ``sm.GLM``.
+        The predictions and their standard errors. For a ratio, the standard error is that of its
+        log. ``predicted_mean`` and ``se_mean`` are other names for them, as in ``sm.GLM``.
 
     Examples
     --------
@@ -43,18 +43,35 @@ class Prediction:
         self.se = self.se_mean = layout.wide(self._found["std_err"])
 
     def summary_frame(self, alpha: float | None = None) -> pd.DataFrame:
-        """A row for each prediction: by the caller's index, and then by level if there are several.
+        """A table of the predictions, with their standard errors and confidence limits.
+
+        It has the index of the rows, followed by the level of the treatment if there are several.
 
         Parameters
         ----------
         alpha : float, optional
-            One less the level; by default that given to `get_prediction`.
+            Significance level, such as 0.05 for 95% confidence intervals. By default it is the one
+            given to `get_prediction`.
+
+        Examples
+        --------
+        >>> new = {"class": ["1st"], "sex": ["female"], "age": [30]}
+        >>> titanic_fit.get_prediction(new).summary_frame(alpha=0.1).round(3)
+           estimate  std_err  lower  upper
+        0     0.033    0.015  0.016  0.068
         """
         found = self._found if alpha in (None, self._alpha) else self._columns(alpha)
         return self._table(found)
 
     def conf_int(self, alpha: float | None = None) -> Array:
-        """The lower and upper limits of `summary_frame`."""
+        """The lower and upper confidence limits, as in `summary_frame`.
+
+        Examples
+        --------
+        >>> new = {"class": ["1st"], "sex": ["female"], "age": [30]}
+        >>> titanic_fit.get_prediction(new).conf_int().round(3)
+        array([[0.014, 0.078]])
+        """
         return self.summary_frame(alpha)[["lower", "upper"]].to_numpy()
 
 

@@ -57,10 +57,11 @@ class ResidualResults(Results):
     Attributes
     ----------
     resid_response, resid_pearson, resid_deviance : Series
-        For each fitted row: its events less those expected; that over its standard deviation;
-        and the signed root of its part of the deviance. They leave out the row's weight.
+        The residuals of each fitted row, as in ``sm.GLM``: observed minus expected events; that
+        divided by its standard deviation; and the signed square root of the row's contribution to
+        the deviance. They are not multiplied by the row's weight.
     deviance, pearson_chi2 : float
-        The weighted sums of squares of the last two.
+        The weighted sums of the squared deviance residuals and Pearson residuals.
     """
 
     _sample: Sample

@@ -52,7 +52,18 @@ _MOST_AVERAGES = 5_000  # that are held together: a subgroup's, or all of a draw
 
 
 class RiskResults(ResidualResults):
-    """The fit of an odds-product model, by any estimator."""
+    """The fit of an odds-product model, with its tables of effects and its predictions.
+
+    `relative_risks` and `risk_differences` give conditional effects, `standardize` gives marginal
+    ones, and `predict` gives each row's risk.
+
+    Examples
+    --------
+    >>> isinstance(titanic_fit, relrisk.results.RiskResults)
+    True
+    >>> titanic_fit.predict().head(3).round(2).tolist()
+    [0.03, 0.32, 0.02]
+    """
 
     _sample: Sample
 
@@ -65,29 +76,31 @@ class RiskResults(ResidualResults):
         alpha: float = 0.05,
         method: str | None = None,
     ) -> pd.DataFrame:
-        """Relative risks against the reference level, given the covariates.
+        """Conditional risk ratios against the reference level, at given values of the covariates.
 
         Parameters
         ----------
         at : dict or DataFrame, optional
-            Values of covariates: every combination of a dict's, or each row of a frame. One that
-            is left out takes each of its categories, or its median. A term of ``rr`` that makes
-            subgroups, such as a 0/1 column or ``I(age > 60)``, has a row for each.
+            The values of the covariates. A dict gives every combination of its values, and a
+            DataFrame gives each of its rows. A covariate that you leave out takes each of its
+            categories, or its median if it is a number. A term of ``rr`` that makes subgroups, such
+            as a 0/1 column or ``I(age > 60)``, gets a row for each subgroup.
         levels : list, or mapping by treatment, optional
             The levels or doses to show.
         doses : list of numbers, optional
             In place of `levels`, doses in the units of their column, for a formula that transforms
             the dose. With ``np.log2(flc)``, ``doses=[2, 8]`` shows what ``levels=[1, 3]`` does.
         alpha : float
-            One less the level of the intervals.
+            Significance level. The default, 0.05, gives 95% confidence intervals.
         method : {"wald", "profile"}, optional
             As in `conf_int`.
 
         Returns
         -------
         DataFrame
-            Indexed by level and covariates, with ``estimate``, ``std_err`` (of the log),
-            ``lower``, ``upper`` and ``pvalue``, which profile limits leave out.
+            Indexed by level and covariates, with ``estimate``, ``std_err`` (of the log ratio), the
+            confidence limits ``lower`` and ``upper``, and ``pvalue``. With profile limits there is
+            no ``pvalue``.
 
         Examples
         --------
@@ -105,10 +118,10 @@ class RiskResults(ResidualResults):
         alpha: float = 0.05,
         method: str | None = None,
     ) -> pd.DataFrame:
-        """Risk differences from the reference level, given the covariates.
+        """Conditional risk differences from the reference level, at given values of the covariates.
 
-        The parameters and the table are those of `relative_risks`. Intervals and p-values are
-        made on the arctanh scale.
+        The arguments and the table are those of `relative_risks`. Confidence intervals and p-values
+        are computed on the arctanh scale, which keeps the limits between −1 and 1.
 
         Examples
         --------
@@ -127,17 +140,18 @@ class RiskResults(ResidualResults):
         doses: Chosen = None,
         exog: TableLike | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """Risks or relative risks in each row.
+        """Predict each row's risk, or its risk ratios.
 
         Parameters
         ----------
         data : table, optional
-            New rows; by default the fitted ones. A row with a missing value gets NaN.
+            The rows to predict for. By default they are the fitted ones. A row with a missing value
+            gets NaN.
         which : {"risk", "risks", "rr"}
-            The risk at the row's own treatment; the risk at each level; or each level's risk
-            relative to the reference.
+            ``"risk"`` is the risk at the row's own treatment. ``"risks"`` is its risk at each level
+            of the treatment. ``"rr"`` is its risk ratio for each level against the reference.
         levels : list, or mapping by treatment, optional
-            The levels or doses for the last two.
+            The levels or doses to show, with ``"risks"`` or ``"rr"``.
         doses : list of numbers, optional
             In place of `levels`, doses in the units of their column, for a formula that transforms
             the dose. With ``np.log2(flc)``, ``doses=[2, 8]`` shows what ``levels=[1, 3]`` does.
@@ -147,7 +161,8 @@ class RiskResults(ResidualResults):
         Returns
         -------
         Series or DataFrame
-            With the index of the rows; lazy for a Dask table.
+            It has the index of the rows. For a Dask table, it is a Dask object that is not yet
+            computed.
 
         Examples
         --------
@@ -195,7 +210,16 @@ class RiskResults(ResidualResults):
         alpha: float = 0.05,
         exog: TableLike | None = None,
     ) -> Prediction:
-        """`predict`, with standard errors and with intervals that stay in range.
+        """Predict as `predict` does, with standard errors and confidence intervals.
+
+        The limits of a risk stay between 0 and 1, and those of a ratio above 0.
+
+        Parameters
+        ----------
+        data, which, levels, doses, exog
+            As in `predict`.
+        alpha : float
+            Significance level. The default, 0.05, gives 95% confidence intervals.
 
         Returns
         -------
@@ -246,14 +270,16 @@ class RiskResults(ResidualResults):
     ) -> Standardized:
         """The risks if everyone had each treatment, and their ratios and differences.
 
-        These are averages of the model's predictions, so they are right only if the model is,
-        even in a randomized trial. ``fit_marginal()`` estimates the same things without that.
+        This is standardization, or the g-formula. The risks are averages of the model's
+        predictions, so they are right only if the model is, even in a randomized trial.
+        ``fit_marginal()`` estimates the same things with weaker assumptions.
 
         Parameters
         ----------
         data : table, optional
-            A standard population, taken as fixed. By default the fitted rows that represent the
-            population, with their weights; the errors then include the sampling of covariates.
+            A standard population to average over, which is treated as known. By default the average
+            is over the fitted rows (in a combined study, those that are not case-control), with
+            their weights, and the standard errors allow for their being a sample.
         by : str, list of str, Series or array, optional
             Subgroups to standardize within. Their ratios can differ only as far as ``rr`` lets
             them, and the result says so if ``rr`` lacks the variable.
@@ -265,7 +291,7 @@ class RiskResults(ResidualResults):
             In place of `levels`, doses in the units of their column, for a formula that transforms
             the dose. With ``np.log2(flc)``, ``doses=[2, 8]`` shows what ``levels=[1, 3]`` does.
         alpha : float
-            One less the level of the intervals.
+            Significance level. The default, 0.05, gives 95% confidence intervals.
 
         Returns
         -------

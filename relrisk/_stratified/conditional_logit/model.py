@@ -28,11 +28,13 @@ from relrisk._typing import Array, Label, Options, PerRow, TableLike
 
 @record("conditional logit")
 class ConditionalLogit(Model):
-    """Odds ratios from matched sets or strata, by the exact conditional likelihood.
+    """Conditional logistic regression, for matched sets or strata.
 
-    Each set has its own intercept, which drops out given the set's number of cases. A set may
-    have any mix of cases and controls. Where controls were drawn from those at risk when their
-    case arose, the odds ratios are rate ratios. Most users want `from_formula`.
+    Each set has its own baseline risk, which the exact conditional likelihood removes, so only
+    comparisons within a set count. A set may have any number of cases and controls. If the controls
+    were drawn from those still at risk when their case arose, the odds ratios estimate rate ratios.
+
+    This constructor takes arrays. Most users want `from_formula`.
 
     Parameters
     ----------
@@ -86,7 +88,9 @@ class ConditionalLogit(Model):
         subset: PerRow | None = None,
         missing: str = "drop",
     ) -> "ConditionalLogit":
-        """Make the model from a formula. A formula is code, as it is in patsy.
+        """Make the model from a formula and a table.
+
+        As in statsmodels, a formula is run as Python code, so use only formulas that you trust.
 
         Parameters
         ----------
@@ -103,9 +107,10 @@ class ConditionalLogit(Model):
         freq_weights : str, Series or array, optional
             How many members of its set each row stands for. They do not repeat whole sets.
         subset : str, Series or array, optional
-            The rows to use.
+            The rows to use: True or False for each row, the name of such a column, or index labels.
         missing : {"drop", "raise"}
-            What to do with a row that lacks a value. The rest of its set stays.
+            Whether to drop a row that has a missing value, or to raise an error. The rest of its
+            set is kept.
 
         Returns
         -------
@@ -132,23 +137,23 @@ class ConditionalLogit(Model):
         use_t: bool | None = None,
         disp: object = None,
     ) -> ConditionalLogitResults:
-        """Maximum conditional likelihood.
+        """Fit the model by maximizing the conditional likelihood.
 
         Parameters
         ----------
         cov_type : str
-            ``"nonrobust"`` (the default) and ``"eim"`` invert the information, whose observed and
-            expected forms are equal here. The other kinds of `GOP.fit` take each set as one
-            observation, and so need many sets.
+            How the standard errors are found. ``"nonrobust"`` (the default) and ``"eim"`` are the
+            usual model-based ones, and are equal here. The robust kinds of `GOP.fit` treat each set
+            as one observation, and so need many sets.
         cov_kwds : dict, optional
             For clusters of whole sets, ``{"groups": labels}``: a column name, a Series or an
             array. ``"use_correction": False`` leaves out the small-sample factor.
         method : {"newton"}
-            The likelihood is concave, so no other is needed.
+            Only Newton's method is offered.
         start_params : array_like, optional
-            Where to start.
+            Starting values for the coefficients.
         maxiter : int
-            The most steps.
+            The largest number of iterations.
         use_t : bool, optional
             As in `GOP.fit`.
         disp
@@ -192,15 +197,39 @@ class ConditionalLogit(Model):
         return conclude(ConditionalLogitResults(self, fit), use_t)
 
     def loglike(self, params: ArrayLike) -> float:
-        """The conditional log-likelihood of the coefficients, in the order of `exog_names`."""
+        """The conditional log-likelihood at these coefficients, in the order of `exog_names`.
+
+        Examples
+        --------
+        >>> d = relrisk.datasets.infert()
+        >>> model = relrisk.ConditionalLogit(d["case"], d["induced"], strata=d["stratum"])
+        >>> round(model.loglike([0.0]), 2)
+        -90.78
+        """
         return float(self._evaluate(params).value)
 
     def score(self, params: ArrayLike) -> Array:
-        """The gradient of `loglike`."""
+        """The gradient of `loglike`.
+
+        Examples
+        --------
+        >>> d = relrisk.datasets.infert()
+        >>> model = relrisk.ConditionalLogit(d["case"], d["induced"], strata=d["stratum"])
+        >>> model.score([0.0]).round(2)
+        array([1.67])
+        """
         return self._evaluate(params).score @ self._sample.basis.to_working
 
     def hessian(self, params: ArrayLike) -> Array:
-        """The second derivatives of `loglike`."""
+        """The matrix of second derivatives of `loglike`.
+
+        Examples
+        --------
+        >>> d = relrisk.datasets.infert()
+        >>> model = relrisk.ConditionalLogit(d["case"], d["induced"], strata=d["stratum"])
+        >>> model.hessian([0.0]).round(2)
+        array([[-22.44]])
+        """
         to_working = self._sample.basis.to_working
         return -to_working.T @ self._evaluate(params).information @ to_working
 

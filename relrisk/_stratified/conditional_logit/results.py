@@ -23,19 +23,28 @@ _FEW = 20  # independent units
 
 @record("conditional logit results")
 class ConditionalLogitResults(LikelihoodResults):
-    """The fit of a `ConditionalLogit`. Its `params` are log odds ratios."""
+    """The fit of a `ConditionalLogit`. Its `params` are log odds ratios.
+
+    Examples
+    --------
+    >>> result = relrisk.ConditionalLogit.from_formula(
+    ...     "case ~ spontaneous", relrisk.datasets.infert(), strata="stratum"
+    ... ).fit()
+    >>> result.params.round(2).to_dict()
+    {'spontaneous': 1.18}
+    """
 
     _in_place_of_check = "To test a further term, fit it and use compare_lr_test."
 
     _sample: MatchedSample
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The odds ratio of each coefficient.
+        """The odds ratio for each term, with its confidence interval.
 
         Parameters
         ----------
         alpha : float
-            One less the level of the intervals.
+            Significance level. The default, 0.05, gives 95% confidence intervals.
 
         Returns
         -------

@@ -32,7 +32,7 @@ _MOST_SHOWN = 20  # strata in a summary
 @record("mantel-haenszel results")
 @dataclass(frozen=True, eq=False, repr=False)
 class MantelHaenszelResults(Summarized):
-    """What `mantel_haenszel` returns.
+    """The pooled effects and tests that `mantel_haenszel` returns.
 
     Its tables of effects have ``estimate``, ``std_err`` (of the log, for a ratio), ``lower``,
     ``upper`` and Wald's ``pvalue``. Where zero cells leave no interval, the last four are NaN.
@@ -42,12 +42,19 @@ class MantelHaenszelResults(Summarized):
     counts : DataFrame
         Each stratum's 2 × 2 table, as a row.
     statistic, pvalue : float
-        The Mantel-Haenszel chi-squared test of no effect in any stratum; for pairs, McNemar's.
+        The Mantel-Haenszel chi-squared test of no effect in any stratum. For matched pairs, it is
+        McNemar's test.
     homogeneity : DataFrame
-        For each measure, the ``statistic``, ``df`` and ``pvalue`` of the score test that the
-        strata share it. The p-value is NaN where the strata are too sparse for chi-squared.
+        For each measure, the ``statistic``, ``df`` and ``pvalue`` of a score test that it is the
+        same in all strata. The p-value is NaN where the strata are too sparse for the test.
     nobs : float
         The number of people.
+
+    Examples
+    --------
+    >>> result = relrisk.mantel_haenszel("died ~ sex", titanic, strata="class")
+    >>> round(result.statistic, 1)
+    350.0
     """
 
     counts: pd.DataFrame
@@ -73,20 +80,52 @@ class MantelHaenszelResults(Summarized):
         return self.counts.to_numpy().sum().item()
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The pooled ``risk_ratio``, ``risk_difference`` and ``odds_ratio``, at level 1 − alpha."""
+        """The pooled ``risk_ratio``, ``risk_difference`` and ``odds_ratio``, a row each.
+
+        Parameters
+        ----------
+        alpha : float
+            Significance level. The default, 0.05, gives 95% confidence intervals.
+
+        Examples
+        --------
+        >>> result = relrisk.mantel_haenszel("died ~ sex", titanic, strata="class")
+        >>> result.summary_frame()["estimate"].round(2).to_dict()
+        {'risk_ratio': 2.72, 'risk_difference': 0.5, 'odds_ratio': 11.92}
+        """
         return self._effects(self._cells[:, None], alpha, list(MEASURES))
 
     def crude(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The same measures with the strata ignored, at level 1 − alpha."""
+        """The same table as `summary_frame`, but unadjusted: the strata are ignored.
+
+        Examples
+        --------
+        >>> result = relrisk.mantel_haenszel("died ~ sex", titanic, strata="class")
+        >>> result.crude()["estimate"].round(2).to_dict()
+        {'risk_ratio': 2.97, 'risk_difference': 0.54, 'odds_ratio': 11.31}
+        """
         return self._effects(self._cells.sum(axis=1)[:, None, None], alpha, list(MEASURES))
 
     def by_stratum(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each stratum's own measures, indexed by measure and then by stratum."""
+        """Each stratum's own effects, indexed by measure and then by stratum.
+
+        Examples
+        --------
+        >>> result = relrisk.mantel_haenszel("died ~ sex", titanic, strata="class")
+        >>> result.by_stratum().loc["risk_ratio", "estimate"].round(1).to_dict()
+        {'1st': 19.0, '2nd': 7.5, '3rd': 1.7}
+        """
         labels = pd.concat(dict.fromkeys(MEASURES, self.counts), names=["measure"]).index
         return self._effects(self._cells[..., None], alpha, labels)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The pooled and crude effects, the tests, and the strata if they are few."""
+        """A printable summary: the pooled and crude effects, the tests, and the strata if few.
+
+        Examples
+        --------
+        >>> print(relrisk.mantel_haenszel("died ~ sex", titanic, strata="class").summary())
+        Mantel-Haenszel...
+        """
         cells, homogeneity = self._cells, self.homogeneity
         facts = [
             *self._facts,
@@ -113,7 +152,13 @@ class MantelHaenszelResults(Summarized):
         return Summary(grids + self._strata_grids(), notes)
 
     def save(self, path: File, remove_data: bool = False) -> None:
-        """Write a file that `relrisk.load` opens. It holds the counts, and never the rows."""
+        """Write a file that `relrisk.load` opens. It holds the counts, and never the rows.
+
+        Examples
+        --------
+        >>> import io
+        >>> relrisk.mantel_haenszel("died ~ sex", titanic, strata="class").save(io.BytesIO())
+        """
         storage.save(self, path)
 
     @property
@@ -177,11 +222,11 @@ def mantel_haenszel(
     missing: str = "drop",
     correction: bool = False,
 ) -> MantelHaenszelResults:
-    """The risk ratio, risk difference and odds ratio of a binary exposure, pooled over strata.
+    """The Mantel-Haenszel risk ratio, risk difference and odds ratio of a binary exposure.
 
-    The intervals hold for a few large strata and for many sparse ones, down to pairs. Their
-    variances are those of Greenland and Robins (1985), Sato (1989), and Robins, Breslow and
-    Greenland (1986). Nothing is ever added to a zero cell.
+    The confidence intervals are valid both for a few large strata and for many small ones, down to
+    matched pairs. Their variances are those of Greenland and Robins (1985), Sato (1989), and
+    Robins, Breslow and Greenland (1986). Nothing is ever added to a zero cell.
 
     Parameters
     ----------
@@ -195,12 +240,13 @@ def mantel_haenszel(
     event : optional
         The outcome's label for a case.
     reference : optional
-        The exposure's label for the unexposed. By default it is the first in order, unless that
-        one is "exposed". Unless 1 is compared with 0, each table's heading shows the direction.
+        The value of the exposure that means unexposed. By default it is the first in order, unless
+        that one is "exposed". The heading of each table shows the direction of the comparison,
+        unless it is 1 against 0.
     freq_weights : str, Series or array, optional
         How many people of its stratum each row stands for.
     subset : str, Series or array, optional
-        The rows to use.
+        The rows to use: True or False for each row, the name of such a column, or index labels.
     missing : {"drop", "raise"}
         What to do with a row that lacks its outcome or exposure.
     correction : bool

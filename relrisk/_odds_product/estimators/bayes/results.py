@@ -54,7 +54,7 @@ def diagnose_chains(draws: Array, names: list[str]) -> tuple[pd.DataFrame, list[
 
 @record("bayes results")
 class BayesResults(RiskResults):
-    """Posterior draws of an odds-product model.
+    """The result of ``fit_bayes()``: draws from the posterior of an odds-product model.
 
     `params` and `bse` are posterior means and standard deviations. `conf_int` and the tables of
     effects give equal-tailed credible intervals, and a ``pvalue`` is twice the posterior
@@ -63,7 +63,13 @@ class BayesResults(RiskResults):
     Attributes
     ----------
     draws : DataFrame
-        The coefficients, by chain and draw.
+        The drawn coefficients, indexed by chain and draw.
+
+    Examples
+    --------
+    >>> posterior = relrisk.BinaryOP.from_formula("died ~ sex", titanic).fit_bayes(seed=1)
+    >>> posterior.draws.shape
+    (16000, 2)
     """
 
     @property
@@ -74,7 +80,10 @@ class BayesResults(RiskResults):
         return super().draws.set_axis(index)
 
     def diagnostics(self) -> pd.DataFrame:
-        """ArviZ's ``r_hat``, ``ess_bulk`` and ``ess_tail`` of each coefficient.
+        """Check that the chains have converged, with ArviZ.
+
+        The table has each coefficient's ``r_hat``, which should be under 1.01, and its effective
+        sample sizes ``ess_bulk`` and ``ess_tail``, which should be at least 400.
 
         Examples
         --------
@@ -108,7 +117,17 @@ class BayesResults(RiskResults):
         return arviz.from_dict({"posterior": posterior}, **labels)
 
     def summary(self, *args: Any, **kwargs: Any) -> Summary:
-        """The posterior in tables, with its diagnostics. It warns if they are poor."""
+        """The posterior in tables, with its diagnostics. It warns if they are poor.
+
+        The arguments are those of `Results.summary`.
+
+        Examples
+        --------
+        >>> posterior = relrisk.BinaryOP.from_formula("died ~ sex", titanic).fit_bayes(seed=1)
+        >>> print(posterior.summary())
+        Odds product model
+        ...
+        """
         if not self.converged:
             warn(self._fit.notes[0], ConvergenceWarning)
         return super().summary(*args, **kwargs)

@@ -37,11 +37,19 @@ from relrisk._typing import Array, PerRow
 
 @record("doubly robust results")
 class DoublyRobustResults(CheckedResults):
-    """Effect coefficients that are consistent if the nuisance or the propensity model is right.
+    """The result of ``fit_dr()``: a doubly robust estimate of the conditional effect.
 
-    It has no model of the risks that can be trusted, so it predicts relative risks alone.
-    `standardize` carries each observed outcome to the other treatments by the fitted effect,
-    and so is doubly robust too.
+    The coefficients are valid if either the nuisance model or the propensity model is right. Since
+    the nuisance model may be the wrong one, this result predicts the effect but not each row's
+    risk. `standardize` finds the risk under each treatment by scaling the observed outcomes by the
+    fitted effect, and so it is doubly robust too.
+
+    Examples
+    --------
+    >>> nhefs = relrisk.datasets.nhefs()
+    >>> result = relrisk.BinaryOP.from_formula("death ~ qsmk", nhefs, nuisance="sex + age").fit_dr()
+    >>> result.relative_risks()["estimate"].round(2).tolist()
+    [0.99]
     """
 
     _method = "fit_dr"

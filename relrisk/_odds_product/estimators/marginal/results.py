@@ -46,12 +46,13 @@ from relrisk._typing import Array, Chosen, Label, TableLike
 
 @record("marginal results")
 class MarginalResults(MarginalTables):
-    """The risks if everyone had each level of the treatment, and their contrasts.
+    """The result of ``fit_marginal()``: the risks if everyone had each level of the treatment.
 
     Attributes
     ----------
     risks, ratios, differences : DataFrame
-        Indexed by level, and then by subgroup. The contrasts leave out the reference level.
+        The risks, and their ratios and differences against the reference level, with 95% confidence
+        intervals. They are indexed by level, and then by subgroup.
     params : Series
         The log risk ratios.
 
@@ -114,10 +115,11 @@ class MarginalResults(MarginalTables):
 
     @property
     def overlap(self) -> pd.DataFrame:
-        """For each level: its effective sample size, its propensities' range, its largest weight.
+        """How well the treatment groups overlap, with a row for each level.
 
-        The ``effective`` size is the number of equally weighted people who would tell as much
-        (Kish 1965). The range is that of everyone's chance of the level, before any bound.
+        It shows the range of everyone's propensity for that level (before ``min_propensity`` is
+        applied), the largest weight, and the ``effective`` sample size, which is the number of
+        equally weighted people who would give the same precision (Kish 1965).
         """
         return self._details.overlap.copy()
 
@@ -189,7 +191,7 @@ class MarginalResults(MarginalTables):
     ) -> Summary:
         """The events, risks, ratios and differences, the overlap, and what was assumed.
 
-        The parameters are those of any result's ``summary``.
+        The arguments are those of `Results.summary`.
 
         Examples
         --------
@@ -318,7 +320,7 @@ class MarginalResults(MarginalTables):
 
 @record("pooled marginal results")
 class PooledMarginalResults(PooledResults, MarginalTables):
-    """Marginal fits to several imputed tables as one, by Rubin's rules.
+    """Marginal fits to several imputed tables, combined by Rubin's rules.
 
     It has the tables and tests of `MarginalResults`.
 
@@ -340,7 +342,13 @@ class PooledMarginalResults(PooledResults, MarginalTables):
         title: str | None = None,
         alpha: float = 0.05,
     ) -> Summary:
-        """As that of a single marginal fit, but for its overlap."""
+        """The summary of `MarginalResults`, without its table of overlap.
+
+        Examples
+        --------
+        >>> print(relrisk.pool([marginal_fit, marginal_fit]).summary())
+        Marginal risks...
+        """
         title = title or wording.title(self._question)
         return _reordered(self, super().summary(yname, xname, title, alpha), alpha)
 
@@ -358,7 +366,7 @@ class PooledMarginalResults(PooledResults, MarginalTables):
 
 @record("pooled marginal curve results")
 class PooledMarginalCurveResults(PooledMarginalResults):
-    """Marginal curves from several imputed tables as one, by Rubin's rules.
+    """Marginal dose-response curves from several imputed tables, combined by Rubin's rules.
 
     Examples
     --------
@@ -368,7 +376,16 @@ class PooledMarginalCurveResults(PooledMarginalResults):
     """
 
     def nonlinearity(self) -> pd.Series:
-        """As that of a single curve. If the dose was imputed, give every model the same knots."""
+        """Test whether the pooled curve bends, as `MarginalCurveResults.nonlinearity` does.
+
+        If the dose was imputed, give every model the same knots and bounds.
+
+        Examples
+        --------
+        >>> curve = relrisk.SplineOP.from_formula("died ~ age", titanic).fit_marginal()
+        >>> int(relrisk.pool([curve, curve]).nonlinearity()["df"])
+        3
+        """
         return all_zero(pool_fits([member._bent() for member in self._members], self._df_given))
 
     def _more_grids(self, alpha: float) -> list[Grid]:

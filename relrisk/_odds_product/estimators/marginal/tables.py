@@ -35,20 +35,21 @@ class MarginalTables(Results):
 
     @property
     def ratios(self) -> pd.DataFrame:
-        """Each level's risk divided by the reference's. ``std_err`` is that of the log."""
+        """Each level's risk divided by the reference's. ``std_err`` is that of the log ratio."""
         return self.standardize().ratios
 
     @property
     def differences(self) -> pd.DataFrame:
-        """Each level's risk less the reference's."""
+        """Each level's risk minus the reference's, with its 95% confidence interval."""
         return self.standardize().differences
 
     def nnt(self, *, harmful: bool = True, alpha: float = 0.05) -> pd.DataFrame:
-        """The number needed to treat for one more person to benefit, or to be harmed.
+        r"""The number needed to treat for one more person to benefit, or to be harmed.
 
-        It is one over the risk difference. When the interval of the difference holds 0, that of
-        the number needed to treat runs from a number needed for benefit (NNTB), through infinity,
-        to a number needed for harm (NNTH), and is reported in that way (Altman 1998).
+        It is one divided by the risk difference. When the confidence interval of the difference
+        includes 0, that of the number needed to treat runs from a number needed for benefit (NNTB),
+        through infinity, to a number needed for harm (NNTH), and is reported in that way (Altman
+        1998).
 
         Parameters
         ----------
@@ -61,13 +62,13 @@ class MarginalTables(Results):
         -------
         DataFrame
             The ``estimate``, and its ``direction``, ``"benefit"`` or ``"harm"``. ``lower`` and
-            ``upper`` are the limits in that direction. If ``upper`` is infinite, the interval
-            also holds every number from ``opposite`` upwards in the other direction. ``text``
-            says it all as a paper would.
+            ``upper`` are the limits in that direction. If ``upper`` is infinite, the interval also
+            includes every number from ``opposite`` upwards in the other direction. ``text`` has all
+            this in the form that a paper would print.
 
         Examples
         --------
-        >>> print(*marginal_fit.nnt()["text"], sep="\\n")
+        >>> print(*marginal_fit.nnt()["text"], sep="\n")
         NNTB 51.5 (NNTB 10.6 to infinity to NNTH 18.0)
         NNTB 8.2 (NNTB 5.1 to 21.3)
         """

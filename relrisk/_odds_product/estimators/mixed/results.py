@@ -55,17 +55,23 @@ def by_study(sample: Sample, codes: Array) -> Likelihood:
 
 @record("mixed results")
 class MixedResults(MaximumLikelihoodResults):
-    """A fit with random intercepts by study.
+    """The result of ``fit_mixed()``: a fit with random effects by study.
 
-    The coefficients, relative risks, predictions and standardized effects are those of the mean
+    The coefficients, risk ratios, predictions and standardized effects are those of an average
     study, whose random intercepts are 0.
 
     Attributes
     ----------
     tau : Series
-        The standard deviation of each random intercept: ``"rr"``, ``"nuisance"`` or both.
+        The standard deviation between studies of each random intercept, labelled ``"rr"`` or
+        ``"nuisance"``.
     random_effects : DataFrame
-        Each study's intercepts: their means given the data.
+        Each study's estimated random intercepts, which are their means given the data.
+
+    Examples
+    --------
+    >>> bcg_fit.tau.round(2).to_dict()
+    {'rr': 0.52}
     """
 
     check = Results.check
@@ -92,7 +98,17 @@ class MixedResults(MaximumLikelihoodResults):
         return super().llr_pvalue
 
     def tau_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Likelihood-ratio limits for `tau`, in the columns ``lower`` and ``upper``.
+        """Likelihood-ratio confidence limits for `tau`.
+
+        Parameters
+        ----------
+        alpha : float
+            Significance level. The default, 0.05, gives 95% confidence intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each random intercept, with the columns ``lower`` and ``upper``.
 
         Examples
         --------
@@ -110,9 +126,10 @@ class MixedResults(MaximumLikelihoodResults):
         )
 
     def study_effects(self, *, levels: Chosen = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Each study's shrunken effect, at its own mean of the effect's covariates.
+        """Each study's own effect, shrunk toward the average of all the studies.
 
-        The errors include those of the coefficients and of τ.
+        If the effect has modifiers, it is given at their mean in that study. The standard errors
+        allow for the uncertainty in the coefficients and in `tau`.
 
         Parameters
         ----------
@@ -148,10 +165,10 @@ class MixedResults(MaximumLikelihoodResults):
     def prediction_interval(
         self, at: TableLike | None = None, *, levels: Chosen = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Where the effect in a new study is likely to lie.
+        """The range in which the effect in a new study is likely to lie.
 
-        It uses t on two degrees of freedom fewer than there are studies (Higgins, Thompson and
-        Spiegelhalter 2009).
+        It uses the t distribution, with two fewer degrees of freedom than there are studies
+        (Higgins, Thompson and Spiegelhalter 2009).
 
         Parameters
         ----------
