@@ -4,6 +4,7 @@ The estimates of subgroup g move with `through[g]` @ `shared` in every row, and 
 rows of that subgroup alone.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -69,7 +70,7 @@ def _by_cluster(
 ) -> Totals:
     codes = sampling.codes
     assert codes is not None and rows.group is not None
-    totals = group_totals(rows.weigh(rows.stack(shared, 64)), codes)
+    totals = group_totals(rows.weigh(replace(rows, cluster=codes).stack(shared, 64)), codes)
     cells, pairs = pd.factorize(codes.astype(np.int64) * n_groups + rows.group)
     in_cells = group_totals(rows.weigh(rows.stack(own, 64)), cells)
     products = _products(totals[:, pairs // n_groups], in_cells, pairs % n_groups, n_groups)

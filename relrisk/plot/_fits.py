@@ -27,8 +27,9 @@ def risk_sample(result: Results, figure: str, whole: bool = False) -> Sample:
     """`whole` asks for a model of the risks, and not of the effect alone."""
     if not isinstance(result, RiskResults):
         raise ValueError(
-            f"plot.{figure} needs the fit of BinaryOP, MonotoneOP, GOP or the combined model, not "
-            f"{type(result).__name__}."
+            f"plot.{figure} draws conditional effects, so it needs the result of fit() on an "
+            f"odds-product model, not {type(result).__name__}. For a marginal fit, use "
+            "plot.forest, or plot.dose_response if the treatment is a dose."
         )
     if whole and isinstance(result, DoublyRobustResults):
         raise NotApplicable(

@@ -79,7 +79,9 @@ def effects(
         Decimals of risks and differences, which are printed as percentages and percentage points.
         The default is 1, or more for a rare outcome.
     title, labels, value_labels
-        As in `baseline`.
+        As in `baseline`. They also word the title. ``labels={"died": "death", "time": "days"}``
+        gives "Risk of death by 1,825 days". For an outcome that is coded with several values,
+        name those instead: ``value_labels={"status": {1: "transplant", 2: "death"}}``.
     **options
         Arguments of `from_formula`, such as ``event``, ``reference``, ``sampling``, ``followup``
         and ``subset``, and of the fit, such as ``cov_type``, ``cov_kwds``, ``target`` and

@@ -32,11 +32,12 @@ def test_they_are_the_blocks_of_the_whole_covariance(sampling):
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.SpecificationWarning")
-@pytest.mark.parametrize("cov_type", ["HC0", "nonrobust"])
+@pytest.mark.parametrize("cov_type", ["HC0", "nonrobust", "HC3", "cluster", "CR2"])
 def test_one_of_thousands_of_subgroups_is_as_it_is_among_two(cov_type):
     data = relrisk.datasets.flchain().assign(id=lambda frame: np.arange(len(frame)) // 2)
     model = relrisk.BinaryOP.from_formula("I(flc > 3) ~ sex", data, rr="age", nuisance="age")
-    result = model.fit(cov_type=cov_type)
+    groups = {"groups": data["id"] % 40} if cov_type in ("cluster", "CR2") else None
+    result = model.fit(cov_type, groups)
     many, two = result.standardize(by="id"), result.standardize(by=data["id"] == 1234)
     for name in ("risks", "ratios", "differences"):
         ours, right = getattr(many, name).xs(1234, level=1), getattr(two, name).xs(True, level=1)

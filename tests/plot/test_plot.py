@@ -41,8 +41,10 @@ def study():
 
 
 @pytest.fixture(scope="module")
-def figures(titanic_fit, bcg_fit, msm_fit):
-    posterior = relrisk.BinaryOP.from_formula("died ~ sex", TITANIC).fit_bayes(seed=0)
+def figures(titanic_fit, bcg_fit, msm_fit, followup_fit):
+    posterior = relrisk.BinaryOP.from_formula("died ~ sex", TITANIC).fit_bayes(
+        sampler="hamiltonian", draws=500, warmup=50, seed=0
+    )
     peers = ["relrisk", "Poisson", "logistic"]
     return {
         "risks": (plot.risks, titanic_fit, "age", "sex"),
@@ -60,6 +62,7 @@ def figures(titanic_fit, bcg_fit, msm_fit):
         "rr_by_prevalence": (plot.rr_by_prevalence, {}),
         "monotonicity": (plot.monotonicity, *classes(rr="sex")),
         "calibration": (plot.calibration, titanic_fit, {"fits": peers[:2]}),
+        "cumulative_risks": (plot.cumulative_risks, followup_fit, {"horizons": [600, 1200, 1825]}),
         "weights": (plot.weights, msm_fit),
         "balance": (plot.balance, msm_fit),
         "trace": (plot.trace, posterior),

@@ -113,7 +113,7 @@ def test_covariances_of_pairs_are_those_of_a_logit_of_differences(cov_type):
 
 def test_covariances_that_cannot_be_had(infert):
     with pytest.raises(ValueError, match="cov_type must be"):
-        model(infert).fit("HC3")
+        model(infert).fit("HC4")
     with pytest.raises(ValueError, match="more than one cluster"):
         model(infert).fit("cluster", {"groups": np.arange(248) % 30})
     esoph = relrisk.datasets.esoph()

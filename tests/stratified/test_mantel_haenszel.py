@@ -149,7 +149,7 @@ def test_labels_weights_and_dropped_rows(titanic):
 @pytest.mark.parametrize(
     ("formula", "strata", "message"),
     [
-        ("died ~ sex + class", None, r"'class' in strata="),
+        ("died ~ sex + class", None, r"'died ~ sex' with strata=\['class'\]"),
         ("died ~ class", "sex", "two levels"),
         ("died ~ sex", "sex", "None of the 2 strata"),
         ("died ~ sex", "age", "'age' is missing"),
