@@ -286,3 +286,11 @@ def test_a_simulated_curve():
 
     ratios = make(run(code(refusal(make, 0.5), "lambda dose: 0.5 * np"))).standardize([3])["ratios"]
     assert_allclose(ratios, np.sqrt(4 / 3), 0.01)  # against the median, 2
+
+
+def test_a_status_of_three_values():
+    data = DATA.assign(status=np.where(DATA.site < 5, 0, 1 + DATA.y))
+    message = refusal(BinaryOP.from_formula, "status ~ z", data)
+    options = offered(message, "followup", time="days", horizon=1825, value=0)
+    found = BinaryOP.from_formula("status ~ z", data, event=2, **options).fit()
+    assert options["followup"].censored == 0 and found.nobs == len(data)

@@ -105,7 +105,12 @@ def _arguments(
 
     def joined(argument: str, own: Sequence[Term]) -> str:
         given = to.given.get(argument)
-        return " + ".join([written(own), *([given] if given and given != "1" else [])])
+        if not given or given == "1":
+            return written(own)
+        is_plain = not set(given) & set("(`-")  # so that each + adds one term
+        pieces = [piece.strip() for piece in given.split("+")] if is_plain else [given]
+        new = [written([term]) for term in own]
+        return " + ".join([*new, *(piece for piece in pieces if piece not in new)])
 
     arguments = []
     if modifiers and to.modify:

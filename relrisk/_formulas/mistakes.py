@@ -3,17 +3,16 @@
 import ast
 import functools
 import re
-from collections.abc import Callable, Container, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
-from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
 from relrisk._errors import nearest, warn
-from relrisk._formulas.syntax import display, protected
+from relrisk._formulas.syntax import display, protected, unspell
 from relrisk._formulas.syntax_tree import PATSY, syntax_tree
-from relrisk._typing import Name
+from relrisk._tables.data_source import DataSource
 
 _GROUPS = (
     "To adjust for a grouping such as the site, add C({0}) to the covariates. For errors that "
@@ -74,14 +73,30 @@ def refuse_other_syntax(formula: object, is_known: Callable[[str], bool], role: 
             raise ValueError(f"{role}={formula!r} has Stata's {name}. Write {ours}.")
 
 
-def check_arithmetic(formula: str, columns: Container[Name], role: str) -> None:
+class _Idle(NamedTuple):
+    """An operator that adds no term."""
+
+    written: str
+    effect: str
+    offer: str
+    operands: tuple[str, ...]  # none if one of them is itself several terms
+
+
+def check_arithmetic(formula: str, source: DataSource, role: str) -> None:
     """Outside I(...), + - * / and ** combine terms, and patsy drops what adds no term."""
-    for written, remedy in _idle_operators(protected(formula, columns)):
-        warn(f"In {role}={formula!r}, {written} is not arithmetic: {remedy}")
+
+    def is_number(code: str) -> bool:
+        if (name := unspell(code)) in source:
+            return source.column(name).dtype.kind in "iuf"
+        return not code.startswith("C(")
+
+    for idle in _idle_operators(protected(formula, source)):
+        offer = f" {idle.offer}" if idle.operands and all(map(is_number, idle.operands)) else ""
+        warn(f"In {role}={formula!r}, {idle.written} is not arithmetic: {idle.effect}{offer}")
 
 
 @functools.lru_cache(maxsize=256)
-def _idle_operators(formula: str) -> tuple[tuple[str, str], ...]:
+def _idle_operators(formula: str) -> tuple[_Idle, ...]:
     *left, right = parse_formula(formula).args
     if left:
         _check_outcome(left[0])
@@ -103,26 +118,28 @@ def _factors(node: Any) -> set[str]:
     return {each.token.extra for each in _nodes(node) if each.type == "PYTHON_EXPR"}
 
 
-def _idle(root: Any) -> Iterator[tuple[str, str]]:
+def _operands(*nodes: Any) -> tuple[str, ...]:
+    single = all(node.type == "PYTHON_EXPR" for node in nodes)
+    return tuple(node.token.extra for node in nodes) if single else ()
+
+
+def _idle(root: Any) -> Iterator[_Idle]:
     for node in _nodes(root):
         if len(node.args) != 2:
             continue
         first, second = node.args
         if node.type in ("**", "*", ":") and len(_factors(node)) == 1:
-            if not any(
-                Evaluator().eval(each).intercept for each in node.args[: 1 + (node.type != "**")]
-            ):
-                power = _text(second) if node.type == "**" else "2"
-                square = f"I({_text(first)}**{power})"
-                yield (
-                    _text(node),
-                    f"it is read as {_text(first)} alone. For the power, write {square}.",
-                )
+            is_power = node.type == "**"
+            if operands := _operands(first) if is_power else _operands(first, second):
+                square = f"I({_text(first)}**{_text(second) if is_power else 2})"
+                effect = f"it is read as {_text(first)} alone."
+                yield _Idle(_text(node), effect, f"For the power, write {square}.", operands)
         elif node.type == "-" and _factors(second) and not _factors(second) & _factors(first):
             while first.type == "+" and not _text(first).startswith("("):
                 first = first.args[-1]
             written = f"{_text(first)} - {_text(second)}"
-            yield written, f"{_text(second)} is left out. For the difference, write I({written})."
+            offer = f"For the difference, write I({written})."
+            yield _Idle(written, f"{_text(second)} is left out.", offer, _operands(first, second))
 
 
 def _check_outcome(node: Any) -> None:

@@ -137,5 +137,7 @@ def _for_more_values(expression: Expression, read: dict[Label, Label], event: La
         f"If the other values are codes for a missing outcome, make them missing, or keep the rows "
         f"of the two real values with {rows}. If they are outcomes other than the event, name "
         f"the event on the left of the ~, as {f'{name}.isin({events})'!r}. If it counts cases, "
-        "write cases + noncases there."
+        "write cases + noncases there. If it is a status at the end of follow-up, and one value "
+        "means censored, keep every row and pass followup=relrisk.Followup(time, horizon, "
+        "censored=value), with event= for the event. Any other value is then a competing event."
     )

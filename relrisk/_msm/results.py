@@ -147,7 +147,7 @@ class MSMResults(Results):
         return period_balance(self._sample, self._solution.weights, covariates)
 
     def _row_weights(self) -> RowWeights:
-        self._sample.selection.table("The weights")
+        self._sample.selection.table("Listing the weights")
         return regime_weights(self._sample, self._solution.weights.used)
 
     @cached_property

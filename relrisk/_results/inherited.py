@@ -49,6 +49,8 @@ class Expected:
                 "For the average effect of the treatment on the risk, use "
                 "standardize().differences, and for the marginal risk ratio, standardize().ratios."
             )
+            if hasattr(getattr(self, "model", None), "fit_marginal"):
+                remedy += " The model's fit_marginal() estimates both with weaker assumptions."
         raise NotApplicable(f"get_margeff is not offered. {remedy}")
 
     def initialize(self, *args: object, **kwargs: object) -> NoReturn:

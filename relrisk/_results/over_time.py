@@ -137,6 +137,7 @@ def _too_early(timing: Timing, times: list[float]) -> str:
 
 
 def _when(timing: Timing, times: list[float]) -> str:
+    times = [round(time, 2) if time >= 1 else float(f"{time:.3g}") for time in times]
     if len(times) > 3:
         return f"{len(times)} horizons from {timing.describe(times[0])} to {times[-1]:.10g}"
     return " and ".join(map(timing.describe, times))

@@ -66,6 +66,11 @@ def test_the_formulas_that_were_given_are_kept():
     assert_same(ours.fit(), wanted.fit())
 
 
+def test_a_term_that_was_given_is_not_repeated():
+    message = refusal(BinaryOP.from_formula, "y ~ z*sex + age", DATA, nuisance="age + x")
+    assert formulas(message)[0][2] == {"rr": "sex", "nuisance": "sex + age + x"}
+
+
 def test_a_pasted_formula_in_the_tools():
     message = refusal(relrisk.mantel_haenszel, "y ~ z + arm", DATA[DATA.score == 1], strata="sex")
     assert formulas(message)[0] == ("y ~ z", "", {"strata": ["arm", "sex"]})

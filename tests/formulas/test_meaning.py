@@ -216,7 +216,9 @@ def test_a_place_counts_the_declared_levels(contrast):
         assert adjusted(term, data).exog_names[-1].endswith(".high]")
         if contrast != "Sum(1)":
             assert GOP.from_formula(f"y ~ {term}", data).exog_names[0].endswith("[T.high]")
-    assert "'low' is taken" in warning("'none'", GOP.from_formula, "y ~ C(arm, Treatment(0))", data)
+    assert "'low' is used instead" in warning(
+        "'none'", GOP.from_formula, "y ~ C(arm, Treatment(0))", data
+    )
 
 
 def test_a_spline_of_no_rows():
@@ -240,6 +242,20 @@ def test_a_spline_of_no_rows():
 def test_arithmetic_that_patsy_would_drop(terms, wanted):
     message = warning("not arithmetic", adjusted, terms)
     assert_allclose(columns(adjusted(code(message, "I(")))[:, 0], wanted)
+
+
+@pytest.mark.parametrize(
+    "terms", ["sex*sex", "C(k)**2", "sex - arm", "age - sex", "age - x:w", "(age + x) - w"]
+)
+def test_arithmetic_is_offered_for_single_numbers_alone(terms):
+    assert "I(" not in warning("not arithmetic", adjusted, terms)
+
+
+def test_only_the_part_that_is_a_square_is_offered():
+    assert code(warning("not arithmetic", adjusted, "x : x * x"), "I(") == "I(x**2)"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*not arithmetic")
+        adjusted("0 * x"), adjusted("x * 0")
 
 
 def test_the_algebra_of_terms_is_not_warned_of():

@@ -188,8 +188,9 @@ def test_exog_names_the_new_rows(fit):
 
 def test_get_margeff_names_a_method_that_gives_them():
     result = relrisk.BinaryOP.from_formula("y ~ z", two_by_two((30, 100), (20, 100))).fit()
-    with pytest.raises(NotApplicable, match=r"standardize\(\)\.differences"):
+    with pytest.raises(NotApplicable, match=r"standardize\(\)\.differences.*fit_marginal\(\)"):
         result.get_margeff(at="overall")
+    assert_allclose(result.model.fit_marginal().differences["estimate"], 0.1)
     assert_allclose(result.standardize().differences["estimate"], 0.1)
 
 

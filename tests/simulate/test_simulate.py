@@ -161,7 +161,7 @@ def test_controls_are_drawn_without_replacement():
             lambda: Population({"z": [0]}, risk=[0]).case_control(1, 1),
             "lacks either cases or controls",
         ),
-        (lambda: TABLE.params, "has a model"),
+        (lambda: TABLE.params, "has no model"),
         (lambda: TABLE.cohort(10.5), "whole number"),
         (lambda: study(normal_mean, {"nu": 0}, n_runs=2), "runs give 'mu'"),
         (lambda: study(normal_mean, [0], n_runs=2), "truth must map"),

@@ -212,7 +212,7 @@ def test_separation_is_named_and_has_likelihood_limits():
 def test_other_coefficients_survive_separation(infert, strata, outcome):
     data = infert.assign(large=infert["stratum"] % 3)
     data["rare"] = ((data["case"] == outcome) & (data["stratum"] < 4)).astype(int)
-    with pytest.warns(ConvergenceWarning, match="diverges in 'rare',"):
+    with pytest.warns(ConvergenceWarning, match="diverges in 'rare':"):
         result = model(data, FORMULA + " + rare", strata).fit()
     limit = model(data[data["rare"] == 0], strata=strata).fit()
     np.testing.assert_allclose(result.params[:2], limit.params, rtol=1e-8)

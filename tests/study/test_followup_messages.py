@@ -137,3 +137,16 @@ def test_the_summary_counts_each_level(name):
         assert " ".join(map(str, line)) in text
     assert "only if censoring is unrelated to the risk among people of the same z" in text
     assert ("the weights of followup= must be right too" in text) == (name == "treated")
+
+
+def test_notes_show_short_numbers_and_say_which_weights_they_leave_out():
+    colon = relrisk.datasets.colon()
+    followup = relrisk.Followup("days", 1825)
+    model = relrisk.GOP.from_formula("died ~ arm", colon, followup=followup)
+    result = model.fit_marginal()
+    assert "Overlap of the levels (without the weights of followup=)" in str(result.summary())
+    with pytest.warns(UserWarning, match=r"By days = 33\.33, some"):
+        result.over_time([100 / 3])
+    data = colon.assign(extent=colon.extent * 1.0, died=colon.died * (colon.extent > 1))
+    with pytest.warns(Warning, match="no events where 'arm = [^']*, extent = 1'"):
+        relrisk.GOP.from_formula("died ~ arm", data).fit_marginal(by="extent")

@@ -78,7 +78,7 @@ def test_the_interval_of_tau_reaches_zero_when_studies_agree(trials):
 
 
 def test_messages(trials):
-    with pytest.raises(ValueError, match="'study' has 2 of the 3"):
+    with pytest.raises(ValueError, match="at least 3 studies.*'study' has 2"):
         relrisk.BinaryOP.from_formula("cases + others ~ z", trials[:4]).fit_mixed("study")
     with pytest.raises(ValueError, match="already gives each study"):
         make("binary", nuisance="C(site)").fit_mixed("site", "both")

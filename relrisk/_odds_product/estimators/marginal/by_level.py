@@ -117,10 +117,13 @@ def _empty_cells(question: Question, counts: pd.DataFrame, treatment: Treatment)
     index = question.index
     counts = counts.iloc[question.places.ravel()]
 
+    def shown(label: object) -> object:
+        return f"{label:.10g}" if isinstance(label, float) else label
+
     def where(cells: pd.Series) -> str:
         lines = (x if index.nlevels > 1 else (x,) for x in index[cells.to_numpy()])
         pairs = (zip(index.names, line, strict=True) for line in lines)
-        return listing((", ".join(f"{name} = {x}" for name, x in own) for own in pairs), 5)
+        return listing((", ".join(f"{name} = {shown(x)}" for name, x in own) for own in pairs), 5)
 
     notes, known = [], counts["known"]
     seen = " whose outcome is known" * bool((counts["complete"] < counts["people"]).any())

@@ -119,7 +119,8 @@ class MarginalResults(MarginalTables):
 
         It shows the range of everyone's propensity for that level (before ``min_propensity`` is
         applied), the largest weight, and the ``effective`` sample size, which is the number of
-        equally weighted people who would give the same precision (Kish 1965).
+        equally weighted people who would give the same precision (Kish 1965). The weights for
+        censoring or for missing outcomes are not included.
         """
         return self._details.overlap.copy()
 
@@ -267,7 +268,7 @@ class MarginalResults(MarginalTables):
         return rows.map(self._question.setting(self._sample).coded), learned
 
     def _row_weights(self) -> RowWeights:
-        self._sample.selection.table("The weights")
+        self._sample.selection.table("Listing the weights")
         rows, (learned, *_) = self._rows()
         rows, setting = carrying(learned, rows), self._question.setting(self._sample)
         rows = Models.fit(rows, setting, learned).predicted(rows)
@@ -309,7 +310,8 @@ class MarginalResults(MarginalTables):
         return [fact for fact in facts.items() if fact[0] not in ("Bounds", "Knots")]
 
     def _more_grids(self, alpha: float) -> list[Grid]:
-        return [wording.overlap_grid(self.overlap)]
+        attrition = self._sample.selection.attrition
+        return [wording.overlap_grid(self.overlap, attrition.weighting if attrition else "")]
 
     def _assumptions(self) -> list[str]:
         details, attrition = self._details, self._sample.selection.attrition

@@ -40,10 +40,12 @@ def effect_grids(
     ]
 
 
-def overlap_grid(overlap: pd.DataFrame) -> Grid:
+def overlap_grid(overlap: pd.DataFrame, lost: str) -> Grid:
+    """`lost` names the argument that weights for unknown outcomes, if there is one."""
+    title = "Overlap of the levels" + f" (without the weights of {lost})" * bool(lost)
     names = ["effective size", "least propensity", "greatest propensity", "largest weight"]
     shown = overlap.assign(effective=np.rint(overlap["effective"]).astype(int))
-    return frame_grid("Overlap of the levels", shown.set_axis(names, axis=1), 3)
+    return frame_grid(title, shown.set_axis(names, axis=1), 3)
 
 
 def unsolved(solved: bool, perfect: bool) -> list[str]:
