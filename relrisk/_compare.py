@@ -242,7 +242,7 @@ def _irls(law: Any, rows: Rows, start: Array | None) -> tuple[Array, bool]:
         deviance, gram, pull = rows.total(partial(work, params), 2 * n_columns)
         if params is not None and abs(deviance - previous) <= 1e-10 + 1e-14 * abs(deviance):
             return params, True
-        step = np.linalg.lstsq(*map(np.asarray_chkfinite, (gram, pull)), rcond=-1)[0]
+        step = np.linalg.lstsq(np.asarray_chkfinite(gram), np.asarray_chkfinite(pull), rcond=-1)[0]
         params, previous = step if params is None else params + step, deviance
     assert params is not None
     return params, False

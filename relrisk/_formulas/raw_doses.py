@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -113,7 +114,7 @@ def _raw_levels(wanted: Chosen, treatment: Treatment) -> Levels:
     return Levels(labels, np.vstack(lines), int(at_reference.all(axis=1).argmax()))
 
 
-def _with_values(dose: Dose, given: Chosen) -> list[tuple[Label, float]]:
+def _with_values(dose: Dose, given: Any) -> list[tuple[Label, float]]:
     """Raw doses in order, each with its value on the formula's scale."""
     listed = list(given) if pd.api.types.is_list_like(given) else [given] * (given is not None)
     raw = np.array(listed)

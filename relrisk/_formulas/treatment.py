@@ -268,7 +268,7 @@ def labelled(cells: Sequence[tuple[Label, ...]], names: Sequence[Name]) -> pd.In
     return pd.MultiIndex.from_tuples(list(cells), names=list(names))
 
 
-def by_variable(value: Any, labels: Sequence[str], role: str) -> list[Any]:
+def by_variable(value: Any, labels: Sequence[Label], role: str) -> list[Any]:
     """An argument's value for each variable of the treatment."""
     if isinstance(value, Mapping) and (len(labels) > 1 or list(value) == list(labels)):
         for key in set(value) - set(labels):

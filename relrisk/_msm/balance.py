@@ -14,7 +14,7 @@ from relrisk._results.weighting import (
     balance_totals,
     named_covariates,
 )
-from relrisk._typing import Array, Chosen
+from relrisk._typing import Array, Chosen, Name
 
 
 def regime_weights(sample: MSMSample, weights: Array) -> RowWeights:
@@ -36,6 +36,7 @@ def period_balance(sample: MSMSample, weights: Weights, columns: Chosen = None) 
         sample.structure.exposures, sample.treated, weights.probabilities, strict=True
     ):
         cumulative = cumulative / shares[level, np.arange(len(level))]
+        names: list[Name]
         if columns is None and exposure.propensity is not None:
             values = exposure.propensity.build(sample.table)
             names, values = list(exposure.propensity.names), values - values[:, :1]

@@ -47,5 +47,5 @@ def pairwise_contrasts(term: CodedTerm, coefficients: Sequence[str]) -> tuple[Ar
     matrix = np.zeros((len(later), len(coefficients)))
     places = [coefficients.index(name) for name in term.coefficients]
     matrix[:, places] = term.coding[later] - term.coding[earlier]
-    pairs = zip(earlier, later, strict=True)
+    pairs = zip(earlier.tolist(), later.tolist(), strict=True)
     return matrix, [f"{term.levels[j]}-{term.levels[i]}" for i, j in pairs]

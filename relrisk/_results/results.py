@@ -505,7 +505,7 @@ class Results(Hypotheses, Expected, LikelihoodModelResults):
         >>> result.predict({"sex": ["male"]}).round(2).tolist()
         [0.81]
         """
-        self.__dict__ = vars(self._stripped(True))
+        self.__dict__ = self._stripped(True).__dict__
 
     @property
     def _sample(self) -> Any:

@@ -1,7 +1,7 @@
 """Diagnostics of inverse probability weights, for every estimator that has them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -96,7 +96,8 @@ def balance_table(
 def named_covariates(selection: Selection, names: Chosen) -> tuple[list[Name], Array]:
     """Columns of the user's table as centred numbers, with an indicator for each category."""
     table, found = selection.table("balance(covariates)"), {}
-    for name in names if pd.api.types.is_list_like(names) else [names]:
+    listed: Any = names if pd.api.types.is_list_like(names) else [names]
+    for name in listed:
         column = label_column(name, "balance", table, selection.source)
         if column.labels is None:
             found[name] = column.numbers().astype(float)

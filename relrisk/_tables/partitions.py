@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from relrisk._errors import NotApplicable
+
 
 class Partitions(Protocol):
     def map(self, function: Callable[[Any], Any]) -> "Partitions":
@@ -41,7 +43,7 @@ class InMemory:
 def in_memory(parts: Partitions, what: str) -> Any:
     """The one part, for work that needs all the rows at once."""
     if not isinstance(parts, InMemory):
-        raise ValueError(
+        raise NotApplicable(
             f"{what} is not offered for a Dask table, as it needs all the rows in one place. "
             "Call .compute() on the table, or on a sample of it, first."
         )

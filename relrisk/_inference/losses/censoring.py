@@ -81,6 +81,7 @@ def _moments(slopes: Array, n_slots: int, rows: Rows) -> Totals:
 
 
 def _squares(slopes: Array, cumulative: Array, rows: Rows) -> Totals:
+    assert rows.group is not None
     expected = rows.weigh(_relative_hazard(slopes, rows)) * cumulative.take(rows.group)
     return (rows.designs[0] * expected @ rows.designs[0].T,)
 
@@ -163,6 +164,7 @@ class Censoring:
         return self._scaled(np.add.reduceat(self.steps, edges[:-1]).repeat(np.diff(edges)), rows)
 
     def _scaled(self, by_slot: Array, rows: Rows) -> Array:
+        assert rows.group is not None
         cumulative = by_slot.take(rows.group)
         return cumulative * _relative_hazard(self.slopes, rows) if self.slopes.size else cumulative
 
@@ -213,6 +215,7 @@ def _look_up(table: Array, rows: Rows) -> Array:
 def _cox_term(
     slopes: Array, through: Array, fixed: Array, by_hazard: Array, breslow: Array, rows: Rows
 ) -> Array:
+    assert rows.group is not None
     hazard = _relative_hazard(slopes, rows)
     martingale = rows.outcome - hazard * breslow.take(rows.group)
     return (

@@ -125,4 +125,4 @@ class Search:
         except ValueError:  # a category in which some level of the treatment has no rows
             return None
         fitted = self.fitted.refit(larger)
-        return fitted and Search(self.sample, fitted, added)
+        return None if fitted is None else Search(self.sample, fitted, added)

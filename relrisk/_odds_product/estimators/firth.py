@@ -191,8 +191,8 @@ class FirthResults(CheckedResults):
     ) -> tuple[Joint, pd.Index | None]:
         risks, groups = super()._marginal(positions, data, *args, **kwargs)
         added = (self._fit.details or {}).get("added")
-        from_scores = data is None and risks.root is not None and risks.estimate.scales is None
-        if added is not None and from_scores:
+        from_scores = data is None and risks.estimate.scales is None
+        if added is not None and risks.root is not None and from_scores:
             risks = replace(risks, root=np.hstack([risks.root, risks.gradients @ added]))
         return risks, groups
 

@@ -257,6 +257,16 @@ class OddsProductModel(Model, GenericLikelihoodModel):
         """
         return self._sample.likelihood.evaluate(self._working(params), "value").value
 
+    def nloglike(self, params: ArrayLike) -> float:
+        """The negative of `loglike`.
+
+        Examples
+        --------
+        >>> round(titanic_fit.model.nloglike(titanic_fit.params), 3)
+        464.009
+        """
+        return -self.loglike(params)
+
     def score(self, params: ArrayLike) -> Array:
         """The gradient of `loglike`, which is 0 at the maximum likelihood estimate.
 

@@ -85,8 +85,8 @@ class Averages:
             scores, through, factor = _no_scores, np.zeros((len(means), 1)), 1.0
         else:
             through, factor = gradients @ estimate.bread, covariance.factor
-        through = through.reshape(n_groups, len(centres), -1)
-        variances = subgroup_variances(covariance.sampling, rows, scores, own, through, carried)
+        by_group = through.reshape(n_groups, len(centres), -1)
+        variances = subgroup_variances(covariance.sampling, rows, scores, own, by_group, carried)
         root = matrix_root(factor * variances).reshape(len(means), -1)
         if estimate.bread is None:
             root = np.hstack([gradients @ estimate.root, root])

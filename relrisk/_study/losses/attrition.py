@@ -186,8 +186,9 @@ def _warnings(
         "seldom known."
     )
     if (heavy := extent.largest > HEAVY).any():
+        heaviest = np.array([extent.largest.argmax()])
         notes.append(
-            f"Some weights are extreme: one person in {_where(strata, [extent.largest.argmax()])} "
+            f"Some weights are extreme: one person in {_where(strata, heaviest)} "
             f"stands for {extent.largest[heavy].max():,.0f}. The estimates may rest on a few "
             f"people, and their confidence intervals may be too narrow. {remedy}"
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -178,9 +178,9 @@ def read_status(
             )
         return spellings[key]
 
-    given = followup.censored
+    given: Any = followup.censored
     listed = isinstance(given, Iterable) and not isinstance(given, str | bytes)
-    several = list(cast(Iterable[Label], given)) if listed else [] if given is None else [given]
+    several = list(given) if listed else [] if given is None else [given]
     censored = list(dict.fromkeys(find("censored", label) for label in several))
     others = [label for label in spellings.values() if label not in censored]
     if event is not None:

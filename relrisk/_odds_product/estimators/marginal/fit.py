@@ -103,8 +103,9 @@ def answer(
         _check_learned(setting, rows, repeats)
 
     carried = [rows.map(partial(carrying, learned)) for learned in repeats]
-    estimator: Callable[..., Estimated]
-    estimator = estimate_curves if isinstance(question, CurveQuestion) else estimate_levels
+    estimator: Callable[..., Estimated] = (
+        estimate_curves if isinstance(question, CurveQuestion) else estimate_levels
+    )
     found = estimator(question, setting, treatment, covariance, carried, repeats)
     details = Details(
         question,

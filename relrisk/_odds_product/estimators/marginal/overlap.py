@@ -82,5 +82,7 @@ def measure_overlap(
         )
 
     total, squares, least, n_bounded, rare, balance = rows.total(work, setting.width)
-    extremes = least.values * [[1], [-1], [-1]]
-    return Overlap(total**2 / squares, *extremes, n_bounded, threshold, rare, balance)
+    lowest, highest, heaviest = least.values * [[1], [-1], [-1]]
+    return Overlap(
+        total**2 / squares, lowest, highest, heaviest, n_bounded, threshold, rare, balance
+    )

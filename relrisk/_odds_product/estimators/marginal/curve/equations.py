@@ -291,7 +291,8 @@ class Influence:
         """The mean, in each subgroup, of the terms for m̄ and for the bins' shares."""
         curves, n_groups = self.curves, len(self.curves.sizes)
         terms = self.by_means * curves.means.ravel(), self.by_bins * curves.bin_shares
-        return sum(each.reshape(len(each), n_groups, -1).sum(axis=2) for each in terms)
+        means, bins = (each.reshape(len(each), n_groups, -1).sum(axis=2) for each in terms)
+        return means + bins
 
 
 def _derivatives(curves: Curves, rows: Rows) -> Totals:

@@ -75,7 +75,7 @@ class CurveQuestion(Question):
         """From the parameters to the changes in each curve's slope, on the log scale."""
         lines = np.eye(self.n_params)[self.support]
         slopes = np.diff(lines, axis=1) / np.diff(self.spline.grid(1))[:, None]
-        return np.vstack(np.diff(slopes, axis=1))
+        return np.diff(slopes, axis=1).reshape(-1, self.n_params)
 
     @property
     def shown_arms(self) -> Array:
