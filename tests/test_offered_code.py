@@ -294,3 +294,48 @@ def test_a_status_of_three_values():
     options = offered(message, "followup", time="days", horizon=1825, value=0)
     found = BinaryOP.from_formula("status ~ z", data, event=2, **options).fit()
     assert options["followup"].censored == 0 and found.nobs == len(data)
+
+
+def test_a_propensity_with_no_treatment():
+    data = DATA.assign(age=DATA.x, x=DATA.z)
+    message = refusal(relrisk.MSM.from_formula, "y ~ x", data, "age + sex")
+    found = relrisk.MSM.from_formula("y ~ x", data, run(code(message, "'x ~"))).fit()
+    assert_same(found, relrisk.MSM.from_formula("y ~ x", data, "x ~ age + sex").fit())
+
+
+def test_labels_that_differ_in_case():
+    data = DATA.assign(sex=DATA.sex.astype(str).mask(DATA.index < 9, lambda x: x.str.upper() + " "))
+    message = warning("differ only", BinaryOP.from_formula, "y ~ z", data, nuisance="sex")
+    cleaned = run("sex" + message[message.index(".str") : -1], sex=data.sex)
+    found = BinaryOP.from_formula("y ~ z", data.assign(sex=cleaned), nuisance="sex")
+    assert_same(found.fit(), BinaryOP.from_formula("y ~ z", DATA, nuisance="sex").fit())
+
+
+def test_horizons_and_the_model_of_being_observed():
+    result = followed("status ~ z", Followup("days", 1825))
+    call = code(refusal(result.over_time, []), "over_time([")
+    assert run(f"result.{call}", result=result).ratios.index.unique(0).tolist() == [365, 1825]
+
+    data = DATA.assign(arm=DATA.z, y=DATA.y.mask(DATA.index % 5 == 0))
+    terms = run(code(refusal(BinaryOP.from_formula, "y ~ arm", data, observed=True), '"arm'))
+    assert BinaryOP.from_formula("y ~ arm", data, observed=terms).fit().nobs == len(data)
+
+
+def test_a_survey_with_normal_intervals():
+    options = offered(refusal(Survey, "w", df=np.inf), "use_t")
+    model = BinaryOP.from_formula("y ~ z", DATA, sampling=Survey("w", psu="site"))
+    assert model.fit(**options).df["z"] == np.inf > model.fit().df["z"]
+
+
+def test_the_jackknife_of_a_survey():
+    model = BinaryOP.from_formula("y ~ z", DATA, sampling=Survey("w", psu="site"))
+    options = offered(refusal(model.fit, "HC3").partition("also takes")[2], "cov_type")
+    assert_allclose(model.fit(**options).bse["z"], model.fit().bse["z"], 0.1)
+
+
+def test_levels_for_a_prediction():
+    result = MODEL.fit()
+    first, second = refusal(result.predict, levels=[1]).split(" or ", 1)
+    risks, ratios = (result.predict(levels=[1], **offered(x, "which")) for x in (first, second))
+    assert_allclose(risks[1], result.predict(DATA.assign(z=1)))
+    assert_allclose(np.ravel(ratios)[-1], np.exp(result.params["z"]))

@@ -110,6 +110,28 @@ def test_other_syntax_is_named(term, words):
     assert words in refusal(adjusted, term)
 
 
+@pytest.mark.parametrize(
+    ("theirs", "start", "filled", "ours"),
+    [
+        ("x %in% a", "x.isin", ("...", "1, 2"), "I((x == 1) | (x == 2))"),
+        ("I(!x)", "I(", None, "I(x < 1)"),
+        ("I(a && b)", "I(", None, "I(np.minimum(a, b) > 0)"),
+        ("a#b", "a:b", None, "I(a * b)"),
+        ("a##b", "a*b", None, "a + b + I(a * b)"),
+        ("interaction(a, b)", "a:b", None, "I(a * b)"),
+        ("relevel(x, 2)", "C(", ("'the reference level'", "2"), "C(x, Treatment(2))"),
+        ("ifelse(x > 1, a, b)", "np.where", ("condition", "x > 1"), "I(b + (a - b) * (x > 1))"),
+        ("cut(x, 2)", "pd.cut", ("...", "-1, 2, 4"), "I(x > 2)"),
+    ],
+)
+def test_the_templates_for_other_syntax(theirs, start, filled, ours):
+    data = DATA.assign(x=DATA.site % 5, a=DATA.x, b=DATA.age - 50)
+    message = refusal(adjusted, theirs, data).partition("Write")[2]
+    term = start if start == "a:b" and start in message else code(message, start)
+    term = term.replace(*filled) if filled else term
+    assert_allclose(adjusted(term, data).exog, adjusted(ours, data).exog)
+
+
 def test_signs_in_text_and_names_are_not_syntax():
     data = DATA.assign(**{"cost $ #1": DATA.x, "g": np.where(DATA.old, "a||b!", "%in%")})
     found = adjusted("I(g != '%in%') + `cost $ #1`", data)
