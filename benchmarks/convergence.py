@@ -81,7 +81,7 @@ def verdicts(model, rng):
     result = model.fit()
     effects = [name for name in result.params.index if not name.startswith("nuisance")]
     text = " ".join(result.summary().notes)
-    endings = {"did not converge": "limit", "effect diverges": "effect diverges", " pin ": "pinned"}
+    endings = {"not converge": "limit", "effect diverges": "effect diverges", "is stuck": "stuck"}
     found = [name for words, name in endings.items() if words in text] or ["nuisance diverges"]
     yield "ends: converged" if result.converged else f"ends: {found[0]}"
     if result.converged:

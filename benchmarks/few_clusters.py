@@ -1,4 +1,4 @@
-"""Intervals from few clusters and few sampling units. docs/clusters.md has the figures.
+"""Intervals from few clusters and few sampling units. docs/coverage.md has the figures.
 
 OMP_NUM_THREADS=1 python benchmarks/few_clusters.py [corrections] [marginal] [surveys] [cost]
 """

@@ -1,4 +1,4 @@
-"""The size of the test for trend, and what a table costs. docs/reporting.md has the figures.
+"""The size of the test for trend, and what a table costs.
 
 OMP_NUM_THREADS=1 python benchmarks/report.py [trend] [cost]
 """

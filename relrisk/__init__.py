@@ -1,6 +1,6 @@
 """Regression on relative risks, with an odds-product nuisance model, for statsmodels."""
 
-from relrisk import datasets, measures, parameterization, plot, power, results, simulate
+from relrisk import datasets, measures, parameterization, plot, power, report, results, simulate
 from relrisk._compare import compare
 from relrisk._horvitz_thompson import horvitz_thompson
 from relrisk._msm.model import MSM
@@ -39,6 +39,7 @@ __all__ = [
     "plot",
     "pool",
     "power",
+    "report",
     "results",
     "simulate",
 ]

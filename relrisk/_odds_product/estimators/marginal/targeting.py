@@ -74,6 +74,7 @@ class Setting:
         return rows.level if rows.group is None else rows.group * self.family.n_levels + rows.level
 
     def in_target(self, rows: Rows) -> Array:
+        assert rows.level is not None
         return 1.0 * (rows.level != self.family.baseline) if self.treated else np.ones(len(rows))
 
     def by_cell(self, by_level: Array, rows: Rows) -> Array:
