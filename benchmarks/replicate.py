@@ -171,7 +171,7 @@ TABLES = {
     "yin-4.3": titanic.survival,
     "yin-5.1": combined(printed.YIN_5_1, settings.YIN_5_1, "1"),
     "yin-5.2": logistic(printed.YIN_5_2, settings.YIN_5_1),
-    "yin-5.3": combined(printed.YIN_5_3, settings.YIN_5_3, "v", FEWER_RUNS),
+    "yin-5.3": combined(printed.YIN_5_3, settings.YIN_5_3, "v"),
     "yin-5.4": logistic(printed.YIN_5_4, settings.YIN_5_3),
     "yin-5.7": wilms,
     "yin-B.1": cohorts(printed.YIN_B_1, settings.YIN_2_1, relrisk.MonotoneOP),
