@@ -1,7 +1,7 @@
 """What standardized tables say of themselves."""
 
 import pytest
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 from support import cohort
 
 import relrisk
@@ -46,3 +46,12 @@ def test_a_risk_above_one_is_not_shown_in_silence():
         found = result.standardize()
     assert "outside 0 to 1" in found.summary().notes[0]
     assert result.standardize(levels=[2, 3]).summary().notes == []
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+def test_a_doubly_robust_fit_cannot_scale_a_level_with_no_events():
+    data = cohort().assign(y=lambda rows: rows["y"] * rows["z"])
+    result = relrisk.BinaryOP.from_formula("y ~ z", data, nuisance="x").fit_dr()
+    with pytest.warns(ConvergenceWarning, match="cannot do where a level has none"):
+        risks = result.standardize().risks["estimate"]
+    assert risks[0] < 1e-9 and risks.isna()[1]  # it was half of the treated's own risk
