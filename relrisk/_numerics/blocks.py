@@ -17,6 +17,7 @@ T = TypeVar("T")
 # Smaller blocks suit the cache no better, and their threads wait on each other for Python's lock.
 _MOST_ROWS = 32_768
 _MOST_NUMBERS = 1 << 21
+_FEWEST_SHARED = 6  # fewer blocks are done before threads have repaid their start
 
 
 @functools.cache
@@ -46,7 +47,7 @@ def each_block(work: Callable[[slice], T], n_rows: int, width: int = 1) -> Itera
     np.empty(30 << 20, np.uint8)
     n_threads = min((library.num_threads for library in _blas().lib_controllers), default=1)
     with _blas().limit(limits=1):
-        if n_threads == 1 or len(blocks) < 2:
+        if n_threads == 1 or len(blocks) < _FEWEST_SHARED:
             yield from map(work, blocks)
             return
         errors = np.geterr()  # each thread has its own

@@ -53,7 +53,7 @@ def test_many_rows_have_the_fit_of_their_counts(name):
 
 
 def test_no_digit_depends_on_the_number_of_threads():
-    data, found = cohort(70_000), []
+    data, found = cohort(140_000), []
     for n_threads in (1, 3):
         with threadpool_limits(n_threads):
             result = make("categories", data).fit()

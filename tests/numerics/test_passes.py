@@ -35,7 +35,7 @@ def test_blocks_cover_each_row_once(n_rows):
 
 
 def test_no_digit_depends_on_the_threads():
-    likelihood, found = likelihood_of(3, 70_000), []
+    likelihood, found = likelihood_of(3, 140_000), []
     for n_threads in (1, 2):
         with threadpool_limits(n_threads):
             found.append(likelihood.evaluate(np.full(6, 0.1)).information)

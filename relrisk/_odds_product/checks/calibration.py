@@ -34,6 +34,8 @@ from relrisk._typing import Array, Totals
 _SHIFT_LEVEL, _BEND_LEVEL = 0.01, 0.002
 _LEAST_SHIFT = 0.5  # standard errors of the standardized log ratio
 _BEYOND_DOUBT, _NOWHERE_NEAR = 1e-6, 0.1  # p-values that a rough variance settles
+# A variance with this relative error settles a p-value that is this many times off its level.
+_PRECISE, _MARGIN = 0.07, 3
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
@@ -242,8 +244,12 @@ class Calibration:
             if self._rough.test(contrasts).pvalue < _BEYOND_DOUBT:
                 return True
             fewer = rows.thinned() if isinstance(rows, Rows) and rows.losses is None else None
-            if fewer and self._scaled_up(fewer, len(rows)).test(contrasts).pvalue > _NOWHERE_NEAR:
-                return False
+            if fewer:
+                pvalue, is_precise = self._by_subsample(contrasts, fewer, len(rows))
+                if pvalue > (_MARGIN * level if is_precise else _NOWHERE_NEAR):
+                    return False
+                if is_precise and pvalue < level / _MARGIN:
+                    return True
         return self._moments.test(contrasts).pvalue < level
 
     def _errors(self, root: Array) -> Array:
@@ -265,11 +271,14 @@ class Calibration:
             rows = self._sample.labelled(cluster=covariance.clusters)[0]
         return Moments.of(self._total, influence, self._expected, rows, covariance)
 
-    def _scaled_up(self, fewer: Rows, n_rows: int) -> Moments:
-        """With the variance that a subsample of independent rows suggests."""
+    def _by_subsample(self, contrasts: Array, fewer: Rows, n_rows: int) -> tuple[float, bool]:
+        """The p-value by the variance in some independent rows, and whether that is precise."""
         factor = n_rows / len(fewer)
-        squares = fewer.squares(fewer.stack(self._influence(fewer, factor), self._likelihood.width))
-        return Moments(self._total, factor * squares, self._expected)
+        influence = fewer.stack(self._influence(fewer, factor), self._likelihood.width)
+        moments = Moments(self._total, factor * fewer.squares(influence), self._expected)
+        shares = (contrasts @ fewer.weigh(influence)) ** 2 / fewer.counts
+        precise = (shares**2).sum(axis=1) < (_PRECISE * shares.sum(axis=1)) ** 2
+        return moments.test(contrasts).pvalue, bool(precise.all())
 
     def _influence(self, rows: Rows, factor: float = 1.0) -> Scores:
         found, spread = self._found, self._likelihood.spread

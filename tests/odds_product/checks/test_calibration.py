@@ -222,19 +222,21 @@ def test_a_doubly_robust_line_is_not_blamed_for_a_bend_in_the_nuisance():
     assert not any("straight line" in text for text in alarms(lambda: model.fit_dr("simple"))[1])
 
 
-def test_many_rows_get_the_verdict_of_the_exact_test(monkeypatch):
-    """A subsample may only acquit, and only where the whole sample would."""
+@pytest.mark.parametrize("modifier", [0.12, 0.4, 0.5, 0.8])
+def test_many_rows_get_the_verdict_of_the_exact_test(monkeypatch, modifier):
+    """A subsample gives the variance, unless the p-value is near the level."""
     data = trial(45_000)
     data["x"] *= 0.1
-    risks = to_risks(0.32 - 0.12 * data["x"], 30 * data["x"] + data["w"])
+    risks = to_risks(0.32 - modifier * data["x"], 30 * data["x"] + data["w"])
     data["y"] = np.random.default_rng(1).binomial(1, risks[np.arange(len(data)), data["z"]])
-    suggested, scaled_up = [], calibration.Calibration._scaled_up
+    suggested, by_subsample = [], calibration.Calibration._by_subsample
 
     def spy(self, *args):
-        suggested.append(scaled_up(self, *args).test(self._to_shifts[1:]).statistic)
-        return scaled_up(self, *args)
+        pvalue, is_precise = by_subsample(self, *args)
+        suggested.append(special.chdtri(1, pvalue))
+        return pvalue, is_precise
 
-    monkeypatch.setattr(calibration.Calibration, "_scaled_up", spy)
+    monkeypatch.setattr(calibration.Calibration, "_by_subsample", spy)
     monkeypatch.setattr(calibration, "_LEAST_SHIFT", 0)
     result, found = alarms(binary(data).fit)
     exact = result.check().loc["calibration"]
