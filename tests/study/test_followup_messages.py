@@ -150,3 +150,9 @@ def test_notes_show_short_numbers_and_say_which_weights_they_leave_out():
     data = colon.assign(extent=colon.extent * 1.0, died=colon.died * (colon.extent > 1))
     with pytest.warns(Warning, match="no events where 'arm = [^']*, extent = 1'"):
         relrisk.GOP.from_formula("died ~ arm", data).fit_marginal(by="extent")
+
+
+@pytest.mark.parametrize("slip", ["relapse.", "ｒｅｌａｐｓｅ", "lost\u200b"])
+def test_a_slip_in_a_status_is_not_a_competing_event_in_silence(slip):
+    with pytest.warns(UserWarning, match="'status' has labels that differ only in"):
+        model(data=DATA.assign(status=DATA.status.mask(DATA.index == 3, slip)))

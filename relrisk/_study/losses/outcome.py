@@ -15,7 +15,7 @@ from relrisk._records import record
 from relrisk._study.followup import Followup, Horizon, in_days, read_horizon
 from relrisk._tables.labels import meanings
 from relrisk._tables.table import Table
-from relrisk._tables.value_counts import ValueCounts
+from relrisk._tables.value_counts import ValueCounts, warn_of_twins
 from relrisk._typing import Array, Label, Name
 
 # What is known of a person at the horizon. The outcome is known in the first three states.
@@ -168,6 +168,7 @@ def read_status(
             f"{name!r} has the values {found.describe()}. Put the status on the left of the "
             "formula, and the time in Followup."
         )
+    warn_of_twins(name, list(spellings.values()))  # a slip would pass for a competing event
 
     def find(role: str, label: Label) -> Label:
         if (key := meaning_among(found, label)) not in spellings:
