@@ -17,10 +17,10 @@ from relrisk._numerics.blocks import inner
 from relrisk._numerics.progress import progress
 from relrisk._numerics.rows import COHORT, Rows, with_losses
 from relrisk._odds_product.risks.results import RiskResults
+from relrisk._results.effects.uncertainty import Normal
 from relrisk._results.interface import design_freedom, fit_of, sample_of
 from relrisk._results.results import Results
 from relrisk._results.summary import Grid, Summarized, Summary, frame_grid, number
-from relrisk._results.uncertainty import Normal
 from relrisk._tables.data_source import DataSource
 from relrisk._typing import Array, Totals
 

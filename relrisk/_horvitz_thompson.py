@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from relrisk._errors import check_choice, warn
 from relrisk._records import record
 from relrisk._results import storage
+from relrisk._results.effects.uncertainty import Normal, effect_table
 from relrisk._results.summary import Summarized, Summary, facts_grid, frame_grid
-from relrisk._results.uncertainty import Normal, effect_table
 from relrisk._tables.columns import read_column
 from relrisk._tables.data_source import DataSource, aligned, as_frame
 from relrisk._typing import Array, File, TableLike

@@ -7,9 +7,9 @@ import pandas as pd
 
 from relrisk._errors import listing
 from relrisk._odds_product.estimators.marginal.results import MarginalResults, pool_marginal
+from relrisk._results.effects.standardized import Standardized
 from relrisk._results.pooled import pool_fits, pool_standardized, pool_tables
 from relrisk._results.results import Results
-from relrisk._results.standardized import Standardized
 
 
 def pool(

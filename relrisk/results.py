@@ -16,11 +16,11 @@ from relrisk._odds_product.estimators.maximum_likelihood import MaximumLikelihoo
 from relrisk._odds_product.estimators.mixed.results import MixedResults
 from relrisk._odds_product.risks.prediction import Prediction
 from relrisk._odds_product.risks.results import RiskResults
+from relrisk._results.effects.over_time import OverTime
+from relrisk._results.effects.standardized import Standardized
 from relrisk._results.likelihood import LikelihoodResults
-from relrisk._results.over_time import OverTime
 from relrisk._results.pooled import PooledResults
 from relrisk._results.results import Results
-from relrisk._results.standardized import Standardized
 from relrisk._results.summary import Summary
 from relrisk._stratified.conditional_logit.results import ConditionalLogitResults
 from relrisk._stratified.mantel_haenszel.results import MantelHaenszelResults

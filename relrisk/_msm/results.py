@@ -18,12 +18,17 @@ from relrisk._msm.sample import MSMSample
 from relrisk._msm.weighting import LINKS, Weighted, Weighting
 from relrisk._numerics.rows import Rows
 from relrisk._records import record
+from relrisk._results.effects.standardized import (
+    LevelRisks,
+    Standardized,
+    is_impossible,
+    standardized,
+)
+from relrisk._results.effects.uncertainty import Joint, Sampled
 from relrisk._results.model import Model
 from relrisk._results.precision import conclude
 from relrisk._results.results import Results
-from relrisk._results.standardized import LevelRisks, Standardized, is_impossible, standardized
 from relrisk._results.summary import Grid, frame_grid
-from relrisk._results.uncertainty import Joint, Sampled
 from relrisk._results.weighting import RowWeights
 from relrisk._typing import Array, Chosen, Label, TableLike
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import collected_warnings
+from relrisk._results.effects.uncertainty import Normal, Uncertain
 from relrisk._results.summary import Grid, frame_grid, number, probability
-from relrisk._results.uncertainty import Normal, Uncertain
 
 _MOST_DIFFERENCES = 24
 

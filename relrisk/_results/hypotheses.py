@@ -11,9 +11,9 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from statsmodels.stats.multitest import multipletests
 
 from relrisk._errors import NotApplicable, listing
+from relrisk._results.effects.uncertainty import Normal
 from relrisk._results.pairwise import CodedTerm, find_term, pairwise_contrasts
 from relrisk._results.summary import Summary, frame_grid
-from relrisk._results.uncertainty import Normal
 from relrisk._typing import Array, Label
 
 Hypothesis = str | ArrayLike | tuple[ArrayLike, ArrayLike]

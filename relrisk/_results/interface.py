@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
+from relrisk._results.effects.standardized import LevelRisks
+from relrisk._results.effects.uncertainty import Uncertain
 from relrisk._results.pooled import PooledResults, pool_tables
 from relrisk._results.results import Fit, Results
-from relrisk._results.standardized import LevelRisks
-from relrisk._results.uncertainty import Uncertain
 from relrisk._typing import Array, Chosen, TableLike
 
 

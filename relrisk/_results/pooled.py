@@ -13,13 +13,20 @@ from relrisk._inference.estimate import Boundary, Estimate
 from relrisk._records import record
 from relrisk._results.coefficients import Block, difference_grids
 from relrisk._results.diagnosis import announce
+from relrisk._results.effects.meaning import (
+    LINKS,
+    about,
+    describe,
+    even_scales,
+    row_measures,
+    row_scales,
+)
+from relrisk._results.effects.over_time import OverTime
+from relrisk._results.effects.standardized import Standardized
+from relrisk._results.effects.uncertainty import BACK, Normal, effect_table, freedom_of
 from relrisk._results.hypotheses import quadratic_form
-from relrisk._results.meaning import LINKS, about, describe, even_scales, row_measures, row_scales
-from relrisk._results.over_time import OverTime
 from relrisk._results.results import Results
-from relrisk._results.standardized import Standardized
 from relrisk._results.summary import Grid
-from relrisk._results.uncertainty import BACK, Normal, effect_table, freedom_of
 from relrisk._study.followup import Horizon
 from relrisk._study.losses.attrition import whole_numbers
 from relrisk._typing import Array, Chosen, Label, TableLike

@@ -23,14 +23,14 @@ from relrisk._records import record
 from relrisk._results import storage
 from relrisk._results.coefficients import Block, coefficient_frame, coefficient_grids
 from relrisk._results.diagnosis import describe_replicates
+from relrisk._results.effects.over_time import OverTime, over_time
+from relrisk._results.effects.standardized import LevelRisks, Standardized
+from relrisk._results.effects.uncertainty import Normal, Sampled, Uncertain
 from relrisk._results.hypotheses import Hypotheses, quadratic_form
 from relrisk._results.inherited import Expected
 from relrisk._results.model import Model
-from relrisk._results.over_time import OverTime, over_time
 from relrisk._results.pairwise import CodedTerm
-from relrisk._results.standardized import LevelRisks, Standardized
 from relrisk._results.summary import FrameSummary, Grid, Summary, facts_grid, frame_grid
-from relrisk._results.uncertainty import Normal, Sampled, Uncertain
 from relrisk._study.followup import Horizon
 from relrisk._tables.columns import Column
 from relrisk._typing import Array, Chosen, File, PerRow, Seed, TableLike

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import listing, warn
-from relrisk._results.meaning import even_scales, row_measures, row_scales
+from relrisk._results.effects.meaning import even_scales, row_measures, row_scales
 from relrisk._typing import Numbers
 
 

@@ -11,11 +11,11 @@ from relrisk._msm.results import MSMResults
 from relrisk._odds_product.estimators.marginal.results import MarginalResults, attributable_ratios
 from relrisk._odds_product.risks.interface import reference_and_own_risks
 from relrisk._odds_product.risks.results import RiskResults
+from relrisk._results.effects.meaning import about, describe
+from relrisk._results.effects.uncertainty import Uncertain, effect_table, freedom_of, with_freedom
 from relrisk._results.interface import flag, level_risks, origin, pooled_table, sample_of
-from relrisk._results.meaning import about, describe
 from relrisk._results.pooled import PooledResults
 from relrisk._results.results import Results
-from relrisk._results.uncertainty import Uncertain, effect_table, freedom_of, with_freedom
 from relrisk._typing import Array, Chosen, Label, TableLike
 
 

@@ -10,9 +10,9 @@ from relrisk._inference.design_variance import Independent
 from relrisk._numerics.rows import COHORT
 from relrisk._odds_product.design.covariate_grid import covariate_grid
 from relrisk._odds_product.risks.interface import pointwise
+from relrisk._results.effects.uncertainty import critical_value
 from relrisk._results.interface import design_freedom, fit_of
 from relrisk._results.results import Results
-from relrisk._results.uncertainty import critical_value
 from relrisk._typing import Options
 from relrisk.plot import _marks as marks
 from relrisk.plot._canvas import Axes, canvas, legend, name_axes, name_ticks

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import check_choice, collected_warnings, optional, warn
+from relrisk._results.effects.meaning import about
+from relrisk._results.effects.over_time import EarlyHorizon, followed_outcome
 from relrisk._results.interface import sample_of
-from relrisk._results.meaning import about
-from relrisk._results.over_time import EarlyHorizon, followed_outcome
 from relrisk._results.results import Results
 from relrisk._study.followup import Horizon
 from relrisk._study.losses.at_risk import count_at_risk

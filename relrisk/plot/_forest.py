@@ -11,10 +11,10 @@ from relrisk._errors import check_choice, listing
 from relrisk._inference.design_variance import Clusters
 from relrisk._odds_product.estimators.marginal.tables import MarginalTables
 from relrisk._odds_product.estimators.mixed.results import MixedResults
+from relrisk._results.effects.meaning import even_scales, row_measures, row_scales
+from relrisk._results.effects.standardized import Standardized
 from relrisk._results.interface import fit_of, sample_of
-from relrisk._results.meaning import even_scales, row_measures, row_scales
 from relrisk._results.results import Results
-from relrisk._results.standardized import Standardized
 from relrisk._tables.columns import read_column
 from relrisk._typing import Array, Chosen, Label, Options
 from relrisk.plot import _marks as marks

@@ -13,7 +13,7 @@ from relrisk._formulas.treatment_coding import MOST_DOSES, Coding
 from relrisk._formulas.variables import Variables
 from relrisk._inference.design_variance import Independent, Sampling
 from relrisk._numerics.rows import Rows, with_losses
-from relrisk._results.uncertainty import critical_value
+from relrisk._results.effects.uncertainty import critical_value
 from relrisk._study.options import RowOptions
 from relrisk._study.reading import read_study
 from relrisk._study.sampling_designs import SamplingDesign

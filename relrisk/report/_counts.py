@@ -8,8 +8,8 @@ import pandas as pd
 
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.spec import Spec
+from relrisk._results.effects.standardized import crossed_index
 from relrisk._results.interface import sample_of
-from relrisk._results.standardized import crossed_index
 from relrisk._study.losses.attrition import (
     count_states,
     count_table,

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from relrisk._errors import listing
+from relrisk._results.effects.meaning import row_scales
+from relrisk._results.effects.standardized import Standardized
 from relrisk._results.interface import fit_of
-from relrisk._results.meaning import row_scales
 from relrisk._results.results import Results
-from relrisk._results.standardized import Standardized
 from relrisk._typing import Label
 
 _COLUMNS = ["estimate", "std_err", "lower", "upper"]

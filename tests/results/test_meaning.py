@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from support import cohort, make
 
 import relrisk
-from relrisk._results.meaning import about, row_measures
+from relrisk._results.effects.meaning import about, row_measures
 from relrisk.measures import e_value
 from relrisk.simulate._quantities import quantities
 

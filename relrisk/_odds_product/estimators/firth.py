@@ -28,10 +28,10 @@ from relrisk._odds_product.design.sample import Sample
 from relrisk._odds_product.estimators.maximum_likelihood import named_fit
 from relrisk._odds_product.likelihoods.cohort import Cohort
 from relrisk._records import record
+from relrisk._results.effects.uncertainty import Joint
 from relrisk._results.model import Model
 from relrisk._results.precision import conclude
 from relrisk._results.results import Fit, Results
-from relrisk._results.uncertainty import Joint
 from relrisk._study.covariance_choice import choose_covariance
 from relrisk._typing import Array, Options, TableLike, Totals
 from relrisk.parameterization._surface import outer

@@ -6,7 +6,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from relrisk._errors import warn
 from relrisk._odds_product.design.spec import Spec
-from relrisk._results.standardized import is_impossible
+from relrisk._results.effects.standardized import is_impossible
 from relrisk._typing import Array
 
 

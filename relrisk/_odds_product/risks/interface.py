@@ -8,8 +8,8 @@ from relrisk._formulas.treatment import Dose, Levels
 from relrisk._odds_product.design.spec import Spec
 from relrisk._odds_product.risks.prediction import new_rows
 from relrisk._odds_product.risks.results import RiskResults
+from relrisk._results.effects.uncertainty import Joint
 from relrisk._results.results import Results
-from relrisk._results.uncertainty import Joint
 from relrisk._typing import Array
 
 

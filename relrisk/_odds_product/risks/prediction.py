@@ -9,7 +9,7 @@ import pandas as pd
 from relrisk._numerics.rows import Rows
 from relrisk._odds_product.design.sample import Predictor
 from relrisk._odds_product.risks.quantities import Quantity
-from relrisk._results.uncertainty import BACK
+from relrisk._results.effects.uncertainty import BACK
 from relrisk._tables.data_source import DataSource
 from relrisk._typing import Array, Chosen
 

@@ -33,16 +33,23 @@ from relrisk._odds_product.risks.quantities import Quantity, linear_columns
 from relrisk._odds_product.risks.residuals import ResidualResults
 from relrisk._odds_product.risks.standard_population import read_population
 from relrisk._results.coefficients import difference_grids
-from relrisk._results.meaning import describe
-from relrisk._results.standardized import (
+from relrisk._results.effects.meaning import describe
+from relrisk._results.effects.standardized import (
     LevelRisks,
     Standardized,
     crossed_index,
     standardized,
     with_notes,
 )
+from relrisk._results.effects.uncertainty import (
+    BACK,
+    Joint,
+    Normal,
+    Sampled,
+    as_table,
+    table_columns,
+)
 from relrisk._results.summary import Grid
-from relrisk._results.uncertainty import BACK, Joint, Normal, Sampled, as_table, table_columns
 from relrisk._tables.dask_table import DaskSource, map_rows
 from relrisk._tables.data_source import as_frame, is_dask
 from relrisk._typing import Array, Chosen, PerRow, TableLike

@@ -10,10 +10,10 @@ from relrisk._inference.bootstrap import Refit
 from relrisk._inference.design_variance import Clusters, Sampling
 from relrisk._numerics.rows import Rows
 from relrisk._records import record
+from relrisk._results.effects.meaning import describe
+from relrisk._results.effects.uncertainty import effect_table
 from relrisk._results.likelihood import LikelihoodResults
-from relrisk._results.meaning import describe
 from relrisk._results.results import Results
-from relrisk._results.uncertainty import effect_table
 from relrisk._stratified.conditional_logit.likelihood import Conditional
 from relrisk._stratified.conditional_logit.maximum import refit_conditional
 from relrisk._stratified.conditional_logit.sample import MatchedSample

@@ -14,9 +14,9 @@ from relrisk._formulas.variables import Variables
 from relrisk._numerics.progress import progress
 from relrisk._records import record
 from relrisk._results import storage
-from relrisk._results.meaning import describe
+from relrisk._results.effects.meaning import describe
+from relrisk._results.effects.uncertainty import Normal, table_columns
 from relrisk._results.summary import Grid, Summarized, Summary, facts_grid, frame_grid
-from relrisk._results.uncertainty import Normal, table_columns
 from relrisk._stratified.mantel_haenszel import equations as tables
 from relrisk._stratified.mantel_haenszel.equations import MEASURES
 from relrisk._study.options import RowOptions

@@ -28,10 +28,10 @@ from relrisk._odds_product.risks.cautions import warn_of_impossible_risks
 from relrisk._odds_product.risks.quantities import Quantity
 from relrisk._records import record
 from relrisk._results.coefficients import Block
+from relrisk._results.effects.uncertainty import Joint
 from relrisk._results.model import Model
 from relrisk._results.precision import conclude
 from relrisk._results.results import Fit, Results
-from relrisk._results.uncertainty import Joint
 from relrisk._typing import Array, PerRow
 
 

@@ -17,10 +17,10 @@ from relrisk._odds_product.estimators.marginal.results import (
 )
 from relrisk._odds_product.risks.dose_curve import nonlinearity_grids, with_spline_facts
 from relrisk._records import record
+from relrisk._results.effects.standardized import Standardized, standardized
+from relrisk._results.effects.uncertainty import Joint, Sampled
 from relrisk._results.results import Results
-from relrisk._results.standardized import Standardized, standardized
 from relrisk._results.summary import Grid
-from relrisk._results.uncertainty import Joint, Sampled
 from relrisk._typing import Array, Chosen
 
 

@@ -25,7 +25,7 @@ from relrisk._odds_product.estimators.marginal.targeting import (
     solve,
 )
 from relrisk._records import record
-from relrisk._results.standardized import crossed_index
+from relrisk._results.effects.standardized import crossed_index
 from relrisk._tables.dask_table import labelled_rows
 from relrisk._tables.value_counts import MOST_COLUMNS
 from relrisk._typing import Array, Chosen, Name, PerRow

@@ -26,14 +26,14 @@ from relrisk._odds_product.estimators.marginal.tables import MarginalTables
 from relrisk._odds_product.estimators.marginal.targeting import Learned, Models, carrying
 from relrisk._odds_product.risks.dose_curve import nonlinearity_grids
 from relrisk._records import record
+from relrisk._results.effects.standardized import LevelRisks, Standardized, standardized
+from relrisk._results.effects.uncertainty import Joint, Sampled, Uncertain
 from relrisk._results.hypotheses import as_series
 from relrisk._results.model import Model
 from relrisk._results.pooled import PooledResults, one_spline, pool_fits
 from relrisk._results.precision import conclude
 from relrisk._results.results import Fit, Results
-from relrisk._results.standardized import LevelRisks, Standardized, standardized
 from relrisk._results.summary import Grid, Summary
-from relrisk._results.uncertainty import Joint, Sampled, Uncertain
 from relrisk._results.weighting import (
     MOST_LISTED,
     RowWeights,

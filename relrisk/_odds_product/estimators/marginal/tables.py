@@ -8,12 +8,12 @@ import pandas as pd
 from relrisk._errors import NotApplicable, check_choice
 from relrisk._odds_product.estimators.marginal.problem import Question
 from relrisk._results.coefficients import Block
+from relrisk._results.effects.standardized import Standardized
+from relrisk._results.effects.uncertainty import Normal, Sampled
 from relrisk._results.hypotheses import as_series
 from relrisk._results.interface import fit_of, linear
 from relrisk._results.results import Results
-from relrisk._results.standardized import Standardized
 from relrisk._results.summary import Grid
-from relrisk._results.uncertainty import Normal, Sampled
 from relrisk._typing import Array
 
 _SCALES = ("ratio", "difference")

@@ -9,7 +9,7 @@ from relrisk._formulas.design import Design
 from relrisk._odds_product.design.spec import Spec
 from relrisk._odds_product.estimators.marginal.problem import Question
 from relrisk._odds_product.risks.dose_curve import short
-from relrisk._results.standardized import Standardized
+from relrisk._results.effects.standardized import Standardized
 from relrisk._results.summary import Grid, frame_grid
 
 

@@ -25,10 +25,10 @@ from relrisk._odds_product.estimators.mixed.quadrature import (
 )
 from relrisk._odds_product.risks.nesting import is_nested
 from relrisk._records import record
+from relrisk._results.effects.standardized import crossed_index
+from relrisk._results.effects.uncertainty import Normal, effect_table
 from relrisk._results.results import Results
-from relrisk._results.standardized import crossed_index
 from relrisk._results.summary import Grid, frame_grid
-from relrisk._results.uncertainty import Normal, effect_table
 from relrisk._typing import Array, Chosen, TableLike
 
 

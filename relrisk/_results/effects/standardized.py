@@ -7,9 +7,9 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from relrisk._results.meaning import about, describe
+from relrisk._results.effects.meaning import about, describe
+from relrisk._results.effects.uncertainty import Joint, effect_table
 from relrisk._results.summary import Summarized, Summary, frame_grid
-from relrisk._results.uncertainty import Joint, effect_table
 from relrisk._typing import Array
 
 _IMPOSSIBLE = (

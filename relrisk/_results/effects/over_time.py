@@ -11,10 +11,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from relrisk._errors import CHECKING, NotApplicable, collected_warnings, warn
 from relrisk._numerics.progress import progress
-from relrisk._results.meaning import about, describe
-from relrisk._results.standardized import Standardized, with_notes
+from relrisk._results.effects.meaning import about, describe
+from relrisk._results.effects.standardized import Standardized, with_notes
+from relrisk._results.effects.uncertainty import freedom_of
 from relrisk._results.summary import Summary, frame_grid
-from relrisk._results.uncertainty import freedom_of
 from relrisk._study.followup import Horizon
 from relrisk._study.losses.at_risk import count_at_risk
 from relrisk._study.losses.attrition import NoEvents

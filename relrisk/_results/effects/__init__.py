@@ -1,0 +1,1 @@
+"""Tables of effects: estimates with their intervals, marginal risks, and risks over time."""
