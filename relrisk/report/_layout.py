@@ -77,7 +77,10 @@ class Page(NamedTuple):
             whole = max(len(c.text) + len(c.marks) + 2 * indent * (i == 0) for c, indent in cells)
             # A cell may break between an estimate and its interval.
             parts = [len(part) for c, _ in cells for part in re.split(r" (?=\()", c.text)]
-            words = _BOLD * max(map(len, " ".join(title).split() or [""])) + 1
+            sizes = (len(x) + sum(map(str.isupper, x)) / 2 for x in " ".join(title).split())
+            words = (
+                _BOLD * max(sizes, default=0) + 1
+            )  # capitals are wide, and a word must not break
             least = max(min(whole, 16) if i == 0 else max(parts), words)
             found.append((least, max(least, min(whole, 44), _BOLD * max(map(len, title)))))
         return found
