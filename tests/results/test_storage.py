@@ -140,7 +140,7 @@ def test_no_row_is_kept_without_data():
 
 def test_the_file_names_no_class_or_library(result):
     text = contents(saved(result))["relrisk.json"].decode()
-    assert json.loads(text)["version"] == 1
+    assert json.loads(text)["version"] == 2
     assert not any(word in text for word in ("relrisk._", "patsy", "statsmodels"))
 
 
