@@ -88,10 +88,9 @@ def in_days(durations: np.timedelta64 | np.ndarray) -> np.ndarray:
 
 
 def _duration(horizon: datetime.timedelta | np.timedelta64) -> np.timedelta64:
-    try:
-        return pd.Timedelta(horizon).to_timedelta64()
-    except ValueError:
+    if isinstance(horizon, np.timedelta64) and np.datetime_data(horizon.dtype)[0] in ("Y", "M"):
         raise ValueError(
             f"The horizon {horizon!r} has no fixed length, since months and years vary. Give it "
             "in days, as in pd.Timedelta(days=365)."
-        ) from None
+        )
+    return pd.Timedelta(horizon).to_timedelta64()
