@@ -75,6 +75,10 @@ def fit(model, kind, data):
     return ours(model, kind, data).fit().bse
 
 
+def marginal(model, kind, data):
+    return ours(model, kind, data).fit_marginal().bse
+
+
 def poisson(model, kind, data):
     treatment, (rr, nuisance) = MODELS[model][1], TABLES[kind]
     formula = f"y ~ {treatment} + {treatment}:({rr}) + {nuisance}"
@@ -117,6 +121,11 @@ def fits(options):
         for model, goal in zip(MODELS if kind == "narrow" else ["BinaryOP"], goals, strict=False):
             own, peer = best_times([partial(f, model, kind, data) for f in (fit, poisson)], 5)
             yield kind, f"{n:,}", model, own, peer, peer / own, str(goal)
+        if kind == "narrow":
+            own, peer = best_times(
+                [partial(f, "BinaryOP", kind, data) for f in (marginal, poisson)], 5
+            )
+            yield kind, f"{n:,}", "fit_marginal", own, peer, peer / own, "3" * (n == 10**6)
 
 
 def repeats(options):
