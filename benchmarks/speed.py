@@ -156,7 +156,7 @@ def bayes(options):
     model.fit_bayes(draws=4, warmup=0)
     for sampler, steps in (("block", {}), ("hamiltonian", {"draws": 500, "warmup": 100})):
         seconds, result = timed(partial(model.fit_bayes, sampler=sampler, seed=0, **steps))
-        rates.append(result.diagnostics["ess_bulk"].min() / seconds)
+        rates.append(result.diagnostics()["ess_bulk"].min() / seconds)
         yield sampler, seconds, rates[-1], rates[-1] / rates[0], "5" * bool(steps)
 
 
