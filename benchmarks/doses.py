@@ -124,7 +124,7 @@ def marginal_run(curve, dose, levels, nuisance, rng):
 
 def marginal(runner):
     """The outcome model has the wrong form; and then it lacks the confounder altogether."""
-    for nuisance, n_runs in (("x + w", 600), ("w", 300)):
+    for nuisance, n_runs in (("x + w", 2000), ("w", 300)):
         rows = []
         for (name, curve), dose in itertools.product(CURVES.items(), DOSES):
             levels = percentiles(dose, SHARES)

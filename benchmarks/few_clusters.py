@@ -114,7 +114,7 @@ def surveys(runner):
         return {"coefficients": result, "ratios": result.standardize().ratios, "noise": test}
 
     truth = area_truth() | {"noise": {0: 0.05}}
-    row = coverage_row(runner, "Survey, 16 strata of 2 units", run, truth, 2000)
+    row = coverage_row(runner, "Survey, 16 strata of 2 units", run, truth, 6000)
     header = ["Design", "Runs", "Effect", "Modifier", "Marginal ratio", "Noise significant"]
     print_table([*header, "Failed, %"], [row])
 
