@@ -378,7 +378,6 @@ def designs(runner):
     ignoring = {"ignoring them": truth["coefficients"]}
     yield from summarize(runner, "60 clusters", partial(clusters, 60), truth | ignoring)
     yield from summarize(runner, "Survey, 30 strata of 3 units", partial(survey, 30, 3), truth)
-    yield from summarize(runner, "Survey, 16 strata of 2 units", partial(survey, 16, 2), truth)
     yield from summarize(runner, "Case-control sample", nested, true_effects(settings.YIN_5_3))
 
 
