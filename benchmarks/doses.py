@@ -91,18 +91,18 @@ def logistic_risk(curve, z, x, w):
     return expit(-2.4 + curve(z) * (1 + 0.6 * w) + 0.6 * x + 0.5 * np.abs(x) + 0.3 * w)
 
 
-def logistic_cohort(curve, dose, n, rng):
-    data = people(rng, n, dose)
-    return data.assign(y=1 * (rng.random(n) < logistic_risk(curve, data.z, data.x, data.w)))
+def stepped_risk(curve, z, x, w):
+    """Further from a regression: the confounder acts by a step, and modifies the effect too."""
+    return expit(-2.4 + curve(z) * (1 + 0.6 * w + 0.6 * np.tanh(x)) + 1.2 * (x > 0.5) + 0.3 * w)
 
 
-def marginal_truth(curve, dose, levels):
+def marginal_truth(risk, dose, levels):
     """The log ratios, and the ratios of their projection, by quadrature and without relrisk."""
     middles = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
 
     def risks(z):
         z = np.asarray(z, float)[:, None]
-        return np.mean([logistic_risk(curve, z, middles[2::4], w) for w in (0, 1)], axis=(0, 2))
+        return np.mean([risk(z, middles[2::4], w) for w in (0, 1)], axis=(0, 2))
 
     low, *knots, high = percentiles(dose, [0.01, 0.25, 0.5, 0.75, 0.99])
 
@@ -115,22 +115,23 @@ def marginal_truth(curve, dose, levels):
     return exact[1:] - exact[0], pd.Series(nearest[1:] / nearest[0], levels)
 
 
-def marginal_run(curve, dose, levels, nuisance, rng):
-    data = logistic_cohort(curve, dose, N, rng)
+def marginal_run(risk, dose, levels, nuisance, rng):
+    data = people(rng, N, dose)
+    data["y"] = 1 * (rng.random(N) < risk(data.z, data.x, data.w))
     return (
         spline_model(data, nuisance=nuisance, propensity="x + w").fit_marginal(levels=levels).ratios
     )
 
 
 def marginal(runner):
-    """The outcome model has the wrong form; and then it lacks the confounder altogether."""
-    for nuisance, n_runs in (("x + w", 2000), ("w", 300)):
+    """The outcome model has the wrong form; and then `nuisance` lacks the confounder too."""
+    for form, nuisance in ((logistic_risk, "x + w"), (stepped_risk, "w")):
         rows = []
         for (name, curve), dose in itertools.product(CURVES.items(), DOSES):
-            levels = percentiles(dose, SHARES)
-            exact, truth = marginal_truth(curve, dose, levels)
-            run = partial(marginal_run, curve, dose, levels, nuisance)
-            study = runner.study(f"marginal {name} {dose} {nuisance}", run, truth, n_runs)
+            risk, levels = partial(form, curve), percentiles(dose, SHARES)
+            exact, truth = marginal_truth(risk, dose, levels)
+            run = partial(marginal_run, risk, dose, levels, nuisance)
+            study = runner.study(f"marginal {name} {dose} {nuisance}", run, truth, 2000)
             rows.append([name, dose, *coverage_cells(study), gap(truth, exact)])
         print(f'nuisance="{nuisance}"\n')
         print_table(COLUMNS, rows)

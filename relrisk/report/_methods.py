@@ -240,6 +240,8 @@ class Account:
                 "(Kennedy, Ma, McHugh and Small 2017), with propensities for quantile groups of "
                 f"the dose. {models}"
             )
+            if terms and "propensity" in options:
+                sentences.append("The outcome model had the terms of the propensity model too.")
         elif terms or learners:
             sentences.append(
                 "We used targeted maximum likelihood (van der Laan and Rubin 2006), which is "

@@ -45,7 +45,8 @@ class CohortModel(OddsProductModel):
 
         A dose of over 10 values gets a curve (after Kennedy, Ma, McHugh and Small 2017). It is a
         natural cubic spline, with the knots and bounds of a `SplineOP`, or for `MonotoneOP` with
-        the default ones. The propensity is then the chance of each of several ranges of the dose.
+        the default ones. The propensity is then the chance of each of several ranges of the dose,
+        and the outcome model has its terms too, to remove confounding within a range.
 
         Parameters
         ----------

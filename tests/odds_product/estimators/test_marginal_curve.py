@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from support import cohort, make
 
 import relrisk
+from relrisk._odds_product.estimators.marginal.curve.equations import Influence
 
 DATA = cohort(500).assign(
     dose=lambda d: np.exp(0.4 * d["dose"] + 0.15 * d["x"]), days=lambda d: 10 * d["w"] ** 2
@@ -23,7 +24,10 @@ def model(data=DATA, formula="y ~ dose", **options):
 
 
 def by_statsmodels(data, doses, n_bins):
-    """The estimator step by step, with patsy's spline and the outcome model's exact means."""
+    """The estimator step by step, with patsy's spline and the outcome model's exact means.
+
+    Then how much each person's pull on their own weight takes from each log risk.
+    """
     low, *knots, high = data["dose"].quantile([0.01, 0.25, 0.5, 0.75, 0.99])
 
     def basis(z):
@@ -34,18 +38,46 @@ def by_statsmodels(data, doses, n_bins):
     slopes = sm.Logit(y, np.hstack([b, v])).fit(disp=False).params
     everyone = special.expit((b @ slopes[:5])[:, None] + v @ slopes[5:])
     bins = pd.qcut(z, n_bins).codes
-    chances = sm.MNLogit(bins, sm.add_constant(v)).fit(disp=False).predict()
-    weights = np.bincount(bins)[bins] / len(z) / chances[np.arange(len(z)), bins]
+    propensity, sizes = (
+        sm.MNLogit(bins, sm.add_constant(v)).fit(disp=False),
+        np.bincount(bins)[bins],
+    )
+    weights = sizes / len(z) / propensity.predict()[np.arange(len(z)), bins]
     pseudo = (y - everyone.diagonal()) * weights + everyone.mean(axis=1)
     assert pseudo.min() < 0 and pseudo.max() > 1
     root = optimize.fsolve(lambda theta: b.T @ (pseudo - special.expit(b @ theta)), np.zeros(5))
-    return special.expit(basis(doses) @ root)
+    risks, fitted = special.expit(basis(doses) @ root), special.expit(b @ root)
+    scores = propensity.model.score_obs(propensity.params.ravel("F"))
+    pulls = np.diag(scores @ propensity.cov_params() @ scores.T) - 1 / sizes + 1 / len(z)
+    bread = np.linalg.solve(b.T * fitted * (1 - fitted) @ b, basis(doses).T * (1 - risks))
+    return risks, b @ bread * ((y - everyone.diagonal()) * weights * pulls)[:, None]
 
 
 def test_it_is_the_estimator_written_out():
     result = model().fit_marginal(levels=DOSES)
-    wanted = by_statsmodels(DATA, result.risks.index, len(result.overlap))
+    wanted = by_statsmodels(DATA, result.risks.index, len(result.overlap))[0]
     assert_allclose(result.risks["estimate"], wanted, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:With only")
+def test_errors_leave_out_each_persons_pull_on_their_own_weight():
+    data = DATA.assign(site=DATA["site"] % 3)
+    kwds = {"groups": "site", "use_correction": False}
+    found = model(data).fit_marginal(levels=DOSES, cov_type="cluster", cov_kwds=kwds)
+    own = by_statsmodels(data, found.risks.index, len(found.overlap))[1]
+    fixed = data["dose"].quantile([0.01, 0.25, 0.5, 0.75, 0.99]).tolist()
+    spline = {"knots": fixed[1:-1], "bounds": (fixed[0], fixed[-1]), "reference": fixed[2]}
+
+    def pull(members):
+        def logs(step):
+            moved = model(data.assign(w=1 + step * members), weights="w", **spline)
+            return np.log(moved.fit_marginal(levels=DOSES).risks["estimate"])
+
+        return (logs(1e-5) - logs(-1e-5)) / 2e-5 + members @ own
+
+    pulls = np.array([pull(1.0 * (data["site"] == g).to_numpy()) for g in range(3)])
+    ratios = np.delete(pulls - pulls[:, [1]], 1, axis=1)
+    assert_allclose(found.bse, np.linalg.norm(ratios, axis=0), rtol=2e-4)
 
 
 @pytest.mark.filterwarnings("ignore:With only")
@@ -58,7 +90,8 @@ def test_it_is_the_estimator_written_out():
     ],
     ids=["bounded", "subgroups", "follow-up"],
 )
-def test_errors_are_those_of_numerical_derivatives_by_the_weights(options, arguments):
+def test_errors_are_those_of_numerical_derivatives_by_the_weights(options, arguments, monkeypatch):
+    monkeypatch.setattr(Influence, "_leverage", lambda *_: 0)  # which the test above is of
     data = DATA.assign(site=DATA["site"] % 3)
     data["days"] = data["days"].where(data["y"] == 1, 2 * data["days"])
 
@@ -71,18 +104,29 @@ def test_errors_are_those_of_numerical_derivatives_by_the_weights(options, argum
     assert_allclose(found.bse, np.linalg.norm(pulls, axis=0), rtol=2e-4)
 
 
-def test_a_right_propensity_repairs_an_outcome_model_without_the_confounder():
+@pytest.mark.filterwarnings("ignore:Some propensities")
+def test_a_right_propensity_repairs_an_outcome_model_of_the_wrong_form():
     rng, n = np.random.default_rng(0), 30_000
-    x = rng.integers(2, size=n)
-    dose = rng.lognormal(0.4 * x, 0.5)
-    data = pd.DataFrame({"x": x, "dose": dose, "y": rng.binomial(1, 0.1 + 0.4 * x)})  # no effect
+    x = rng.integers(3, size=n)
+    y = rng.binomial(1, 0.1 + 0.6 * (x == 1))  # no effect, and no trend in x
+    data = pd.DataFrame({"x": x, "dose": rng.lognormal(0.5 * x, 0.5), "y": y})
 
     def statistics(propensity):
-        fit = model(data, nuisance="1", propensity=propensity).fit_marginal()
-        return fit.tvalues.abs()
+        return model(data, nuisance="x", propensity=propensity).fit_marginal().tvalues.abs()
 
-    assert statistics("1").min() > 6
+    assert statistics("1").max() > 6
     assert statistics("x").max() < 3
+
+
+def test_no_confounding_is_left_within_the_ranges_by_a_covariate_of_the_propensity_alone():
+    """The counts are expected ones. By the weights alone, the ratios are up to 1% off."""
+    x, dose = (each.ravel() for each in np.meshgrid([0, 1], np.linspace(-3, 4, 71)))
+    people, risks = 1e5 * np.exp(-((dose - x) ** 2) / 2), 0.1 + 0.4 * x
+    data = pd.DataFrame({"x": x, "dose": dose, "cases": (people * risks).round()})
+    data["others"] = people.round() - data["cases"]
+    curve = model(data, "cases + others ~ dose", nuisance="1", propensity="x").fit_marginal()
+    assert_allclose(curve.ratios["estimate"], 1, atol=1e-4)
+    assert "spline(dose) + x." in " ".join(str(curve.summary()).split())
 
 
 def test_the_flchain_cohort():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -44,7 +45,15 @@ class Logit:
 
     def through(self, derivatives: Array) -> Array:
         """What a score by slope adds to totals that have these derivatives by slope."""
-        return derivatives @ self.whitener.T @ self.inverse @ self.whitener
+        return derivatives @ self._covariance
+
+    def leverage(self, scores: Array) -> Array:
+        """How much a unit of each row's weight raises the log of its own fitted chance."""
+        return (self._covariance @ scores * scores).sum(axis=0)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return self.whitener.T @ self.inverse @ self.whitener
 
 
 def fit_outcome(rows: Rows, design: Design) -> Logit:

@@ -73,7 +73,8 @@ def assumptions(
     name, modifiers = spec.treatment.name, _terms(spec.effect.design) + by
     curve = spec.treatment.cells is None
     own = f"spline({name})" if curve else name
-    terms = [own, *_terms(spec.nuisance), *modifiers, *(f"{own}:{x}" for x in modifiers)]
+    shared = _terms(spec.nuisance, spec.propensity) if curve else _terms(spec.nuisance)
+    terms = [own, *shared, *modifiers, *(f"{own}:{x}" for x in modifiers)]
     outcome = " + ".join(dict.fromkeys(terms))
     propensity = " + ".join(dict.fromkeys(_terms(spec.propensity) + by))
 
@@ -96,9 +97,9 @@ def assumptions(
         lines.append("The estimates and their intervals are valid if either model is right.")
     if curve:
         lines.append(
-            "If only the propensity model is right, a little confounding is left within each "
-            "range. The curve is a natural cubic spline in the log odds of the risk, and is flat "
-            "beyond its bounds."
+            "The weights leave a little confounding within each range, so the outcome model has "
+            "the propensity's terms too. The curve is a natural cubic spline in the log odds of "
+            "the risk, and is flat beyond its bounds."
         )
     if lost:
         lines.append(f"In either case the model behind the weights of {lost} must be right too.")

@@ -267,11 +267,24 @@ class Influence:
         lines += self.by_means @ setting.by_group(point.grid_risks, rows)
         lines += self.by_bins[:, setting.cell(rows)] - self._centres @ members
         if self.by_propensity is not None:
-            design, family = pick(setting.columns.propensity, rows), setting.family
-            residuals = family.residuals(rows, point.shares)
-            lines += self.by_propensity @ chain_rows((design,), family.widths, residuals)
+            scores = _propensity_scores(setting, point, rows)
+            own = point.weights * (rows.outcome - point.risks) * self._leverage(rows, point, scores)
+            lines += self.by_propensity @ scores + setting.by_group(point.basis * own, rows)
         centres = -curves.event_shares[:, None].repeat(len(rows), axis=1) / curves.sizes.sum()
         return np.vstack([curves.bread @ lines, centres]) + self._of_outcomes(rows, point)
+
+    def _leverage(self, rows: Rows, point: _Point, scores: Array) -> Array:
+        """The share by which each person lowers their own w, through the propensities and bins.
+
+        The derivatives count a person's effect on their own term, which the jackknife does not.
+        That would shrink the influence of just those whose weights are large, so it is put back.
+        """
+        curves, setting = self.curves, self.curves.setting
+        assert curves.models.propensity is not None
+        shares = curves.bin_shares.take(setting.cell(rows)).clip(1e-300)
+        by_share = (1 / shares - 1) / curves.sizes.take(_groups(rows))
+        net = curves.models.propensity.leverage(scores) - by_share
+        return net * _is_free(setting, point, rows) * rows.weights / rows.counts
 
     def through_outcomes(self, rows: Rows) -> Array:
         """The part that needs the outcome, and so has the weight `seen`."""
@@ -299,7 +312,7 @@ def _derivatives(curves: Curves, rows: Rows) -> Totals:
     """Of the equations by m̄ and by the log of the bins' shares; then, for two regressions, of m̄ by
     the outcome's slopes, and of the equations by the slopes of each."""
     setting, models, point = curves.setting, curves.models, curves.point(rows)
-    columns, family = setting.columns, setting.family
+    columns = setting.columns
     basis = rows.weigh(setting.by_group(point.basis, rows))
     terms = basis * (point.weights * (rows.outcome - point.risks))
     cells = np.array([np.bincount(setting.cell(rows), line, setting.n_cells) for line in terms])
@@ -309,12 +322,20 @@ def _derivatives(curves: Curves, rows: Rows) -> Totals:
     risks = point.grid_risks
     both = rows.weigh(np.vstack([pick(columns.shared, rows), pick(columns.modifiers, rows)]))
     design = outcome_design(columns, point.basis[1:], rows)
-    assert rows.level is not None
-    free = np.take_along_axis(point.shares, rows.level[None], axis=0)[0] > setting.floor
-    residuals = family.residuals(rows, point.shares)
     return (
         *always,
         setting.by_group(risks * (1 - risks), rows) @ both.T,
         -basis * (point.weights * point.risks * (1 - point.risks)) @ design.T,
-        -terms * free @ chain_rows((pick(columns.propensity, rows),), family.widths, residuals).T,
+        -terms * _is_free(setting, point, rows) @ _propensity_scores(setting, point, rows).T,
     )
+
+
+def _is_free(setting: CurveSetting, point: _Point, rows: Rows) -> Array:
+    """Whether each row's own propensity is above the floor."""
+    assert rows.level is not None
+    return np.take_along_axis(point.shares, rows.level[None], axis=0)[0] > setting.floor
+
+
+def _propensity_scores(setting: CurveSetting, point: _Point, rows: Rows) -> Array:
+    design, family = pick(setting.columns.propensity, rows), setting.family
+    return chain_rows((design,), family.widths, family.residuals(rows, point.shares))

@@ -87,6 +87,8 @@ class CurveQuestion(Question):
     def setting(self, sample: Sample) -> CurveSetting:
         family = Multinomial(len(self.bins), int(self.bins.codes(np.array(self.spline.reference))))
         columns = self._columns(sample, family)
+        # Weights by bin leave confounding within each, which only the outcome model can remove.
+        columns = replace(columns, shared=np.union1d(columns.shared, columns.propensity))
         return CurveSetting(
             columns, family, self.n_groups, False, self.floor, self.spline, self.bins
         )
