@@ -5,6 +5,7 @@ import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
@@ -25,13 +26,31 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """threadpoolctl's own `limit` takes longer than a small matrix's `eigh`."""
+    others = [(each, n) for each in _blas().lib_controllers if (n := each.get_num_threads()) != 1]
+    try:
+        for each, _ in others:
+            each.set_num_threads(1)
+        yield
+    finally:
+        for each, n in others:
+            each.set_num_threads(n)
+
+
+def block_size(width: int) -> int:
+    """The most rows in a block, for work that makes so many numbers of a row."""
+    return min(_MOST_ROWS, max(256, _MOST_NUMBERS // max(width, 1)))
+
+
 def each_block(work: Callable[[slice], T], n_rows: int, width: int = 1) -> Iterator[T]:
     """`work` on each block of rows, in order. `width` is how many numbers it makes of a row.
 
     Blocks do not depend on the number of threads, so neither do results. We take over the
     threads that BLAS may use, which is how users, joblib and threadpoolctl state their limits.
     """
-    size = min(_MOST_ROWS, max(256, _MOST_NUMBERS // max(width, 1)))
+    size = block_size(width)
     if n_rows > size:  # an even number of equal blocks leaves neither of two threads idle
         size = math.ceil(n_rows / (2 * math.ceil(n_rows / (2 * size))))
     blocks = [slice(start, start + size) for start in range(0, max(n_rows, 1), size)]
@@ -46,7 +65,7 @@ def each_block(work: Callable[[slice], T], n_rows: int, width: int = 1) -> Itera
     # to the system and faulting it back in for the next block. The array is never touched.
     np.empty(30 << 20, np.uint8)
     n_threads = min((library.num_threads for library in _blas().lib_controllers), default=1)
-    with _blas().limit(limits=1):
+    with _one_blas_thread():
         if n_threads == 1 or len(blocks) < _FEWEST_SHARED:
             yield from map(work, blocks)
             return
@@ -64,7 +83,7 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
     """`eigh` on one thread. OpenBLAS 0.3.21 shares out even a tiny one, which moves its digits."""
     if threading.current_thread() is not threading.main_thread():
         return np.linalg.eigh(matrix)  # the limit is the whole process's, and not ours to set
-    with _blas().limit(limits=1):
+    with _one_blas_thread():
         return np.linalg.eigh(matrix)
 
 

@@ -117,7 +117,10 @@ def test_residuals_are_those_of_a_glm_where_the_models_coincide(grouped, weighte
         f"{outcome} ~ z*sex", data, family=sm.families.Binomial(), freq_weights=counts
     ).fit()
     for name in "resid_response", "resid_pearson", "resid_deviance", "deviance", "pearson_chi2":
-        assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-6, err_msg=name)
+        found, wanted = getattr(ours, name), getattr(theirs, name)
+        # A group that is fitted exactly is left with rounding error, or for deviance its root.
+        rounding = 1e-7 if name == "resid_deviance" else 1e-14
+        assert_allclose(found, wanted, rtol=1e-6, atol=rounding * grouped, err_msg=name)
     assert ours.resid_pearson.index.equals(data.index)
 
 

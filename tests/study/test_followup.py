@@ -16,6 +16,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 import relrisk
 from relrisk import Followup, plot
+from relrisk._odds_product.estimators.marginal.curve.equations import Influence
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.SpecificationWarning"),
@@ -90,8 +91,10 @@ def test_with_nothing_lost_the_fit_is_the_plain_one(name):
     [(name, "both") for name in ESTIMATORS if name != "firth"]
     + [("binary", "kaplan-meier"), ("subgroups", "kaplan-meier"), ("structural", "observed")],
 )
-def test_errors_are_the_derivatives_of_the_whole_analysis(name, losses):
+def test_errors_are_the_derivatives_of_the_whole_analysis(name, losses, monkeypatch):
     """The sandwich is the sum of squared derivatives by each cluster's weight."""
+    # A curve adds a correction to its derivatives, which has a test of its own.
+    monkeypatch.setattr(Influence, "_leverage", lambda *_: 0)
     data = DATA.assign(group=DATA.site % 3)
     fitting = {"cov_type": "cluster", "cov_kwds": {"groups": "group", "use_correction": False}}
     levels = {"levels": [1, 3]} if "dose" in name else {}

@@ -57,7 +57,7 @@ def alarm(spec: Spec, text: str) -> tuple[str, ...]:
 
 
 def _of_levels(spec: Spec, calibration: Calibration) -> str:
-    (effect, role), shifts = spec.measure, calibration.shifted_ratios()
+    (effect, role), shifts = spec.measure, calibration.shifted_ratios
     size = ""
     if len(shifts) == 1:
         side = "higher" if shifts[0] > 0 else "lower"
@@ -87,7 +87,7 @@ def _of_a_line(spec: Spec, calibration: Calibration, shifted: bool, bent: bool) 
 
 def _far_bounds(spec: Spec, calibration: Calibration) -> list[str]:
     """A slope is held where the data ask for a rise in risk toward a bound that is far away."""
-    compared, shifts, text = calibration.contrasts.compared, calibration.shifted_ratios(), []
+    compared, shifts, text = calibration.contrasts.compared, calibration.shifted_ratios, []
     for i, (dose, shift) in enumerate(zip(spec.treatment.variables, shifts, strict=True)):
         low, high = compared[i, [0, i + 1]]
         gap, bound = (1 - high, dose.high) if shift > 0 else (low, dose.low)

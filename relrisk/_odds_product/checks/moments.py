@@ -60,15 +60,13 @@ class Moments:
         contrasts = np.eye(len(self.values)) if contrasts is None else contrasts
         if not contrasts.size or not np.isfinite(self.variance).all():
             return Test()
-        sizes, axes = np.linalg.eigh(contrasts @ self.yardstick @ contrasts.T)
-        kept = sizes > 1e-13 * sizes[-1]
-        contrasts = (axes[:, kept] / np.sqrt(sizes[kept])).T @ contrasts
+        contrasts = _whitened(contrasts, self.yardstick)
         standard = self.variance if self.working is None else self.working
-        sizes, axes = np.linalg.eigh(contrasts @ standard @ contrasts.T)
-        if not (kept := sizes > _BALANCED).any():
+        contrasts = _whitened(contrasts, standard, _BALANCED)
+        if not (df := len(contrasts)):
             return Test()
-        contrasts = (axes[:, kept] / np.sqrt(sizes[kept])).T @ contrasts
-        statistic, df = float(np.sum((contrasts @ self.values) ** 2)), len(contrasts)
+        scaled = contrasts @ self.values
+        statistic = float(scaled @ scaled)
         if self.working is None:
             factor, left = Freedom(self.df, adjusted=True).joint(contrasts, df)
             return Test(statistic, df, _tail(factor * statistic / df, df, left))
@@ -77,6 +75,14 @@ class Moments:
         statistic *= df / effects.trace()
         effective = effects.trace() ** 2 / np.sum(effects**2)
         return Test(statistic, df, _tail(statistic / df, effective, effective * self.df))
+
+
+def _whitened(contrasts: Array, variance: Array, least: float | None = None) -> Array:
+    """Combinations of them that are uncorrelated and have unit variance, less any that has none."""
+    own = contrasts @ variance @ contrasts.T
+    sizes, axes = np.linalg.eigh(own) if len(own) > 1 else (own.diagonal(), np.eye(len(own)))
+    first = sizes.searchsorted(1e-13 * sizes[-1] if least is None else least, "right")
+    return (axes[:, first:] / np.sqrt(sizes[first:])).T @ contrasts
 
 
 def _tail(ratio: float, df: float, left: float) -> float:

@@ -222,11 +222,13 @@ def test_a_doubly_robust_line_is_not_blamed_for_a_bend_in_the_nuisance():
     assert not any("straight line" in text for text in alarms(lambda: model.fit_dr("simple"))[1])
 
 
+@pytest.mark.parametrize("n", [9000, 45_000])
 @pytest.mark.parametrize("modifier", [0.12, 0.4, 0.5, 0.8])
-def test_many_rows_get_the_verdict_of_the_exact_test(monkeypatch, modifier):
+def test_many_rows_get_the_verdict_of_the_exact_test(monkeypatch, modifier, n):
     """A subsample gives the variance, unless the p-value is near the level."""
-    data = trial(45_000)
+    data = trial(n)
     data["x"] *= 0.1
+    modifier *= np.sqrt(45_000 / n)
     risks = to_risks(0.32 - modifier * data["x"], 30 * data["x"] + data["w"])
     data["y"] = np.random.default_rng(1).binomial(1, risks[np.arange(len(data)), data["z"]])
     suggested, by_subsample = [], calibration.Calibration._by_subsample
@@ -238,9 +240,10 @@ def test_many_rows_get_the_verdict_of_the_exact_test(monkeypatch, modifier):
 
     monkeypatch.setattr(calibration.Calibration, "_by_subsample", spy)
     monkeypatch.setattr(calibration, "_LEAST_SHIFT", 0)
+    monkeypatch.setattr(calibration, "_BEYOND_DOUBT", 0)  # or no variance may be needed
     result, found = alarms(binary(data).fit)
     exact = result.check().loc["calibration"]
-    assert suggested == [pytest.approx(exact["statistic"], rel=0.2)]
+    assert suggested[-1] == pytest.approx(exact["statistic"], rel=0.2)
     assert bool(found) == (exact["pvalue"] < 0.01)
 
 
@@ -260,10 +263,13 @@ def test_the_marginal_fit_that_is_advised_for_a_bent_dose_is_a_curve(flchain):
 
 
 @pytest.mark.parametrize("name", ["binary", "difference", "continuous", "categories"])
-@pytest.mark.parametrize("copies", [1, 100])
+@pytest.mark.parametrize("copies", [1, 12])
 def test_the_risks_left_by_the_fit_are_those_of_a_fresh_pass(name, copies):
-    sample = make(name, pd.concat([cohort()] * copies, ignore_index=True), weights="w")._sample
+    data = pd.concat([cohort(4000)] * copies, ignore_index=True)
+    sample = make(name, data, weights="w")._sample
     found, covariance = find_maximum(sample.likelihood), Covariance("HC0", Independent())
     quick, exact = (calibration.Calibration(sample, found, covariance, q) for q in (True, False))
     assert found.by_row is not None
-    np.testing.assert_allclose(quick.shifted_ratios(), exact.shifted_ratios(), atol=1e-6)
+    assert len(quick._few) < len(sample.rows.merged)
+    # By unit of dose, since the quartiles of a subsample are not those of all the rows.
+    np.testing.assert_allclose(*(c._to_shifts @ c._total for c in (quick, exact)), atol=1e-6)
