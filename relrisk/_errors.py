@@ -58,6 +58,10 @@ def listing(values: Iterable[object], most: int = 10) -> str:
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 
 
+def persons(number: float) -> str:
+    return "1 person" if round(number) == 1 else f"{number:,.0f} people"
+
+
 def nearest(wanted: object, known: Iterable[object]) -> str:
     """A sentence that offers the known names most like `wanted`, or nothing."""
     folded = {str(name).strip(" \t\xa0\ufeffï»¿").casefold(): name for name in known}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from relrisk._errors import listing
+from relrisk._errors import listing, persons
 from relrisk._formulas.design import Design
 from relrisk._formulas.treatment import Treatment
 from relrisk._study.losses.outcome import (
@@ -195,7 +195,7 @@ def _warnings(
     elif extent.rare > _MANY_RARE * people.sum():
         seen = "observed" if outcome.timing is None else "followed to the horizon"
         notes.append(
-            f"For {extent.rare:,.0f} people, the chance of being {seen} is under "
+            f"For {persons(extent.rare)}, the chance of being {seen} is under "
             f"{1 / HEAVY:.0%}, so their weights would be extreme and hardly anyone stands for "
             f"them. The estimates may be biased. {remedy}"
         )

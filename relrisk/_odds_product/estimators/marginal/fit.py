@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from relrisk._errors import check_choice, warn
+from relrisk._errors import check_choice, persons, warn
 from relrisk._formulas.treatment import Treatment
 from relrisk._inference.covariance import SANDWICHES, Covariance
 from relrisk._inference.design_variance import Clusters, StratifiedUnits, TwoWayClusters
@@ -160,7 +160,7 @@ def _check_learned(setting: Setting, rows: Rows, repeats: list[Learned | None]) 
         zero = (shares[rows.level, np.arange(len(rows))] < 1e-12) & weighted
         if zero.any() and not setting.floor:
             raise ValueError(
-                f"propensity_learner gave {rows.counts @ zero:,.0f} people no chance of the "
+                f"propensity_learner gave {persons(rows.counts @ zero)} no chance of the "
                 "treatment that they had, so their weights are infinite. Set a lower bound with "
                 "min_propensity=0.01, or use a smoother learner."
             )
@@ -180,7 +180,7 @@ def _positivity(overlap: Overlap, setting: Setting, name: str, arms: pd.Index) -
     if setting.floor:
         bounded = overlap.n_bounded[setting.family.baseline if setting.treated else slice(None)]
         notes.append(
-            f"The propensities of {np.sum(bounded):,.0f} people were raised to min_propensity = "
+            f"The propensities of {persons(np.sum(bounded))} were raised to min_propensity = "
             f"{setting.floor:g}. For people like them, the estimate depends mostly on the outcome "
             "model."
         )
@@ -189,7 +189,7 @@ def _positivity(overlap: Overlap, setting: Setting, name: str, arms: pd.Index) -
         return tuple(notes)
     facts = [
         f"The chance of {name} = {labels[k]} is under {overlap.threshold[k]:.1g} for "
-        f"{overlap.rare[k, 0]:,.0f} people, and falls to {overlap.lowest[k]:.1g}."
+        f"{persons(overlap.rare[k, 0])}, and falls to {overlap.lowest[k]:.1g}."
         for k in rare
     ]
     places = [

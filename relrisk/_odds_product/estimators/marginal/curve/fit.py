@@ -100,5 +100,6 @@ def _lost_curves(question: CurveQuestion, alive: Array, treatment: Treatment) ->
     return [
         f"The curve{whose} cannot be estimated, and is shown as NaN. Some range of "
         f"{treatment.name} has too few events, or too few people without one. Use SplineOP with "
-        f"fewer knots= or narrower bounds=, {merge}or group the dose into a few levels."
+        f"fewer knots= or narrower bounds=, {merge}or group the dose into a few levels. If some "
+        "propensities are near 0, one large weight may be the cause, so try min_propensity= first."
     ]
