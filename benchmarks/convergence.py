@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 import relrisk
 from relrisk.parameterization import to_risks
@@ -104,6 +104,9 @@ def study(make, n_runs):
         with warnings.catch_warnings():
             warnings.simplefilter("error")  # so that a stray warning stops the study
             warnings.simplefilter("ignore", ConvergenceWarning)
+            warnings.simplefilter("ignore", SpecificationWarning)  # ordinal truths are not lines
+            # At a risk near 1, counts of 0 to 2 non-cases look just like a status.
+            warnings.filterwarnings("ignore", "The left side of the formula is read as counts")
             counts.update(verdicts(make(rng), rng))
     print(f"\n{make.__name__}: {n_runs:,} runs, with no exception and no stray warning")
     print(*(f"{count:6,}  {name}" for name, count in sorted(counts.items())), sep="\n")
