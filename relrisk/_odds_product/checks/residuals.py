@@ -67,11 +67,12 @@ class Residuals:
 
     def _totals(self, risks: Array) -> Totals:
         rows, a = self.rows, self._a
-        weighted = rows.weigh(rows.if_seen(a))
-        total, expected = inner(weighted, (rows.outcome - risks)[None])[:, 0], weighted * risks
+        residuals, means = rows.if_seen(rows.outcome - risks), a * risks
+        weighted = rows.weigh(rows.if_seen(means))
+        total, expected = inner(a, rows.weigh(residuals)[None])[:, 0], inner(weighted, a)
         if self.fitted.is_weighted:  # the weights may depend on the outcome
-            return total, inner(expected, a), rows.squares(a * rows.if_seen(rows.outcome - risks))
-        return total, inner(expected, a), inner(expected * (1 - risks), a)
+            return total, expected, rows.squares(a * residuals)
+        return total, expected, expected - inner(weighted, means)
 
     @cached_property
     def _own(self) -> Array:
