@@ -160,7 +160,7 @@ def _check_learned(setting: Setting, rows: Rows, repeats: list[Learned | None]) 
         zero = (shares[rows.level, np.arange(len(rows))] < 1e-12) & weighted
         if zero.any() and not setting.floor:
             raise ValueError(
-                f"propensity_learner gave {persons(rows.counts @ zero)} no chance of the "
+                f"propensity_learner gave {persons(rows.counts[zero].sum())} no chance of the "
                 "treatment that they had, so their weights are infinite. Set a lower bound with "
                 "min_propensity=0.01, or use a smoother learner."
             )
