@@ -41,7 +41,9 @@ def to_risks(log_rr: ArrayLike, log_op: ArrayLike) -> Array:
         raise ValueError("log_rr and log_op must be finite.")
     levels = np.vstack([np.zeros(len(effects)), effects.T])
     gap = levels - levels.max(axis=0)
-    return np.exp(gap + log_expit(top_logit(gap, -np.expm1(gap), product))).T
+    with np.errstate(invalid="ignore"):  # on some processors NumPy 1.24's expm1 warns of a NaN
+        shortfall = -np.expm1(gap)
+    return np.exp(gap + log_expit(top_logit(gap, shortfall, product))).T
 
 
 def from_risks(risks: ArrayLike) -> tuple[Array, Array]:
