@@ -85,12 +85,12 @@ def matrix_root(covariance: Array) -> Array:
 
 def invert(information: Array, boundary: Boundary | None = None) -> Array:
     """The inverse over the directions that are free; NaN if it is not positive definite there."""
-    free = None if boundary is None else boundary.free()
-    inner = information if free is None else free.T @ information @ free
+    free = np.eye(len(information)) if boundary is None else boundary.free()
+    inner = free.T @ information @ free
     if np.isfinite(inner).all():
         sizes, axes = eigen(inner)
         if (sizes > 0).all():
-            axes = axes if free is None else free @ axes
+            axes = free @ axes
             return axes / sizes @ axes.T
     return np.full_like(information, np.nan)
 

@@ -92,9 +92,7 @@ class Calibration:
 
     @cached_property
     def _to_bends(self) -> Array:
-        sizes, axes = np.linalg.eigh(self._expected)
-        axes, sizes = axes[:, sizes > 1e-13 * sizes[-1]], sizes[sizes > 1e-13 * sizes[-1]]
-        return axes[self.contrasts.n_own :] / sizes @ axes.T  # of the pseudo-inverse
+        return np.linalg.pinv(self._expected, 1e-13, hermitian=True)[self.contrasts.n_own :]
 
     def shifts(self) -> Test:
         return self._moments.test(self._to_shifts[1:])
@@ -135,7 +133,7 @@ class Calibration:
             return True
         if not isinstance(rows, Rows) or rows.losses is not None:
             return None
-        for fewer in filter(None, (self._few, rows.thinned())):
+        for fewer in dict.fromkeys([self._few, rows.thinned() or self._few]):  # which may coincide
             pvalue, is_precise = self._by_subsample(contrasts, fewer, len(rows))
             if is_precise and not level / _MARGIN < pvalue < level * _MARGIN:
                 return pvalue < level
@@ -148,7 +146,7 @@ class Calibration:
             rows = rows.map(partial(Rows.every, stride=stride))
         risks, slopes = self._sum(Residuals.compared, rows)
         gradients = slopes / risks[:, None] @ self._likelihood.spread[: slopes.shape[1]]
-        return np.sqrt((((gradients[1:] - gradients[0]) @ root) ** 2).sum(axis=1))
+        return np.linalg.norm((gradients[1:] - gradients[0]) @ root, axis=1)
 
     @cached_property
     def _moments(self) -> Moments:

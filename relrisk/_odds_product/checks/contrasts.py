@@ -50,7 +50,7 @@ def place_contrasts(sample: Sample, cohort: Cohort, rows: Rows) -> Contrasts:
     loads = linalg.orth(spec.effect.loads).T if len(spec.effect.loads) > 1 else np.ones((1, 1))
     variable = spec.treatment.variables[0]
     if not spec.treatment.is_dose:
-        return Contrasts(loads, _starting_at(cohort.positions, spec.treatment.baseline))
+        return Contrasts(loads, np.roll(cohort.positions, -spec.treatment.baseline, axis=1))
 
     def along(line: Array) -> Partitions:
         return parts_of(rows).map(partial(_doses, cohort, line))
@@ -62,16 +62,12 @@ def place_contrasts(sample: Sample, cohort: Cohort, rows: Rows) -> Contrasts:
         line, shown = np.abs(linalg.null_space(variable.bends)[:, 0]), sample.levels()
         shares = (np.arange(len(line)) + 0.5) / len(line)
         hinges = tuple((line, knot) for knot in _knots(along(line), shares)[0])
-        return Contrasts(loads, _starting_at(shown.positions, shown.reference), hinges)
+        return Contrasts(loads, np.roll(shown.positions, -shown.reference, axis=1), hinges)
     knots, ends = zip(*(_knots(along(line), _QUARTILES) for line in lines), strict=True)
     hinges = tuple((line, knot) for line, own in zip(lines, knots, strict=True) for knot in own)
     low, high = np.array(ends).T
     moves = np.hstack([np.zeros((len(low), 1)), np.diag(high - low)])
     return Contrasts(loads, low[:, None] + moves, hinges, len(lines) == 2)
-
-
-def _starting_at(positions: Array, first: int) -> Array:
-    return np.concatenate([positions[:, first:], positions[:, :first]], axis=1)
 
 
 def _doses(cohort: Cohort, line: Array, rows: Rows) -> tuple[Array, Array]:

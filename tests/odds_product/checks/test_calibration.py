@@ -243,7 +243,7 @@ def test_many_rows_get_the_verdict_of_the_exact_test(monkeypatch, modifier, n):
     monkeypatch.setattr(calibration, "_BEYOND_DOUBT", 0)  # or no variance may be needed
     result, found = alarms(binary(data).fit)
     exact = result.check().loc["calibration"]
-    assert suggested[-1] == pytest.approx(exact["statistic"], rel=0.2)
+    assert suggested == [pytest.approx(exact["statistic"], rel=0.2)]
     assert bool(found) == (exact["pvalue"] < 0.01)
 
 
