@@ -41,8 +41,7 @@ class Residuals:
 
     def known_totals(self) -> Totals:
         """The same, of cohort rows whose one design is their log-likelihood."""
-        chances = np.exp(self.rows.designs[0], dtype=np.float32)  # several times as fast as double
-        return self._totals(np.abs(chances + (self.rows.outcome - 1.0)))
+        return self._totals(np.abs(np.exp(self.rows.designs[0]) + (self.rows.outcome - 1)))
 
     def derivative(self) -> Totals:
         """Σ a ∇pᵀ, by the slopes of the effect and the nuisance."""

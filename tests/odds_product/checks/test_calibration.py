@@ -273,3 +273,14 @@ def test_the_risks_left_by_the_fit_are_those_of_a_fresh_pass(name, copies):
     assert len(quick._few) < len(sample.rows.merged)
     # By unit of dose, since the quartiles of a subsample are not those of all the rows.
     np.testing.assert_allclose(*(c._to_shifts @ c._total for c in (quick, exact)), atol=1e-6)
+
+
+@pytest.mark.parametrize("risk", [1e-7, 1e-8])
+def test_a_right_model_of_a_very_rare_outcome_passes(risk):
+    """In single precision, the chance of no event would round to 1."""
+    rng, n, people = np.random.default_rng(0), 4000, round(5 / risk)
+    x, z = rng.normal(size=n), rng.integers(2, size=n)
+    cases = rng.binomial(people, risk * np.exp(0.5 * z + 0.3 * x))
+    data = pd.DataFrame({"x": x, "z": z, "cases": cases, "others": people - cases})
+    model = relrisk.BinaryOP.from_formula("cases + others ~ z", data, nuisance="x")
+    assert not alarms(model.fit)[1]
